@@ -1,0 +1,1 @@
+"""The built-in register maps, one TOML file each."""

@@ -1,0 +1,1 @@
+"""A simulated feeder and its devices, to try vvcd on."""

@@ -1,0 +1,1 @@
+"""Simulated Modbus devices over the plant."""

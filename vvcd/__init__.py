@@ -1,0 +1,1 @@
+"""Volt/Var control for feeders with a lot of solar."""

@@ -1,0 +1,1 @@
+"""Decisions. Nothing here touches a clock, a socket or a file."""

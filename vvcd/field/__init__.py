@@ -1,0 +1,1 @@
+"""Modbus: links, register maps and one driver for each kind of device."""

@@ -1,0 +1,1 @@
+"""Physics: the feeder model, its power flow, sensitivities and the state estimate."""

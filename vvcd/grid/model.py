@@ -1,0 +1,97 @@
+"""A feeder as the solver sees it: admittances, and the legs that draw or inject power.
+
+A node's voltage is in per unit of its own base. Admittances are scaled to match, so that
+`v * conj(Y @ v)` is in kVA. Ground is no node.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from vvcd.grid.loads import VoltageResponse
+
+Floats = NDArray[np.float64]
+Phasors = NDArray[np.complex128]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+
+GROUND = -1
+Pair = tuple[int, int]  # a voltage is measured from the first node to the second, or to GROUND
+
+
+@dataclass(frozen=True, eq=False)
+class Legs:
+    """Every two-terminal part of a load, inverter, generator or store; three to a 3-phase load."""
+
+    incidence: "csr_array[np.float64]"  # legs x nodes: gives each leg's voltage, per unit of its own
+    power_kva: Phasors  # drawn at 1 pu, as the file has it; negative where it is injected
+    is_load: Bools
+    response: VoltageResponse
+
+
+@dataclass(frozen=True, eq=False)
+class Inverter:
+    name: str
+    legs: tuple[int, ...]  # they share its power equally
+    sensors: tuple[Pair, ...]  # one for each leg
+    line_to_line: bool
+    rating_kva: float
+    peak_kw: float
+    inject_kvar: float
+    absorb_kvar: float
+    no_vars_below_kw: float
+    full_vars_above_kw: float
+
+
+@dataclass(frozen=True, eq=False)
+class Switch:
+    """A regulated transformer or a switchable capacitor."""
+
+    name: str
+    kind: Literal["tap", "capacitor"]
+    nodes: Ints  # distinct
+    change: Phasors  # positions x nodes x nodes, from `lowest` up: added to Feeder.admittance
+    lowest: int
+    highest: int
+    position: int  # where the feeder's own controls settle, and `change` is zero
+    sensor: Pair  # where its own control measures the voltage
+    pt_ratio: float
+    raises: Literal[1, -1]  # -1 where OpenDSS's higher tap number lowers the regulated voltage
+    automatic: bool  # the feeder file gives it a control of its own
+
+
+@dataclass(frozen=True, eq=False)
+class Terminal:
+    """Where a meter can sit: the power into an element's phases at one of its ends."""
+
+    nodes: Ints  # the phase nodes at this end
+    element_nodes: Ints  # distinct
+    admittance: Phasors  # nodes x element_nodes: gives the current into the element
+    switch: int | None  # the Switch that this element is, whose `change` adds to `admittance`
+    is_source: bool  # Feeder.source_current, at `nodes`, is to be taken from that current
+
+
+@dataclass(frozen=True, eq=False)
+class Feeder:
+    name: str
+    nodes: tuple[str, ...]  # OpenDSS's names, such as "830.2"
+    base_v: Floats  # to ground
+    distance_km: Floats  # from the source
+    served: Bools  # the band applies: not the source bus, a neutral or a dead section
+    admittance: "csr_array[np.complex128]"  # lines, transformers, reactors and capacitors
+    shunt_admittance: "csr_array[np.complex128]"  # the part of it that OpenDSS counts as no loss
+    source_admittance: "csr_array[np.complex128]"
+    source_current: Phasors  # the sources' Norton currents
+    legs: Legs
+    inverters: tuple[Inverter, ...]
+    switches: tuple[Switch, ...]
+    terminals: Mapping[str, tuple[Terminal, ...]]  # by lower-case "class.name"
+    head: tuple[str, int]  # the element and the terminal (from 1) for a feeder-head meter
+
+    @property
+    def positions(self) -> Ints:
+        return np.array([switch.position for switch in self.switches], dtype=np.intp)

@@ -1,0 +1,1 @@
+"""The running process: the cycle, its schedule, its journal and what it exports."""

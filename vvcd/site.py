@@ -1,0 +1,307 @@
+"""The site file, validated once into typed objects."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr, ValidationError, model_validator
+
+from vvcd.errors import InputError, suggest
+from vvcd.textfile import read_toml
+from vvcd.values import Mode
+
+FORMAT = 1
+MAX_DEVICES = 10_000
+
+Name = Annotated[str, Field(min_length=1, max_length=200)]
+Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+PerUnit = Annotated[float, Field(ge=0.8, le=1.2)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Band(Table):
+    v_min_pu: PerUnit = 0.95
+    v_max_pu: PerUnit = 1.05
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.v_min_pu >= self.v_max_pu:
+            raise ValueError("v_min_pu must be below v_max_pu")
+        return self
+
+
+class Level(Band):
+    """Another band for the nodes of one voltage level."""
+
+    kv: Positive  # line to line, as in the feeder's VoltageBases
+
+
+class Control(Band):
+    strategy: Literal["adaptive", "shi-baran"] = "adaptive"
+    objective: Literal["loss", "energy"] = "loss"
+    poll_s: Annotated[float, Field(ge=1, le=120)] = 10
+    var_loop_s: Positive = 300
+    tap_loop_s: Positive = 900
+    lease_s: Annotated[int, Field(ge=60, le=840)] = 780  # devices fall back within 15 minutes
+    margin_pu: Annotated[float, Field(ge=0, le=0.03)] = 0  # added to the margin that is learnt
+    tap_price_kwh: NotNegative | None = None  # left out: in proportion to the feeder
+    capacitor_price_kwh: NotNegative | None = None
+    ignore_buses: list[Name] = []
+    level: list[Level] = []
+
+    @model_validator(mode="after")
+    def _periods(self) -> Self:
+        if not self.poll_s <= self.var_loop_s <= self.tap_loop_s:
+            raise ValueError("keep poll_s <= var_loop_s <= tap_loop_s")
+        if self.lease_s < 6 * self.poll_s:
+            raise ValueError("lease_s must be at least 6 times poll_s, to be renewed in time")
+        return self
+
+
+class Http(Table):
+    listen: str = "127.0.0.1:9534"
+
+    @property
+    def address(self) -> tuple[str, int]:
+        return parse_address(self.listen)
+
+    @model_validator(mode="after")
+    def _parses(self) -> Self:
+        parse_address(self.listen)
+        return self
+
+
+class Service(Table):
+    state_dir: str | None = None
+    run_dir: str | None = None
+    journal_max_mb: Annotated[int, Field(ge=1)] = 200
+
+
+class Endpoint(Table):
+    """Something that answers at a Modbus/TCP address."""
+
+    name: Name
+    host: Name = "127.0.0.1"
+    port: Annotated[int, Field(ge=1, le=65535)] = 502
+    unit: Annotated[int, Field(ge=0, le=255)] = 1
+    timeout_s: Annotated[float, Field(gt=0, le=30)] = 2
+
+
+class Device(Endpoint):
+    profile: Name
+    element: Name | None = None  # its name in the feeder, where that differs from `name`
+    pt_ratio: Positive = 1  # primary volts for each volt that the device reports
+
+    @property
+    def element_name(self) -> str:
+        return (self.element or self.name).lower()
+
+
+class Controlled(Device):
+    allow_no_timer: bool = False
+
+
+class Inverter(Controlled):
+    profile: Name = "sunspec"
+    line_to_line: bool = False  # it is wired between phases, so its voltage is read so too
+    invert_kvar_read: bool = False
+    invert_kvar_write: bool = False
+    no_vars_below_kw: NotNegative = 0
+    full_vars_above_kw: NotNegative = 0
+
+
+class Switched(Controlled):
+    steps_per_hour: Annotated[int, Field(ge=0)]
+    steps_per_day: Annotated[int, Field(ge=0)]
+
+
+class TapChanger(Switched):
+    steps_per_hour: Annotated[int, Field(ge=0)] = 20
+    steps_per_day: Annotated[int, Field(ge=0)] = 80
+    dwell_s: NotNegative = 5  # between two steps
+    reverse_dwell_s: NotNegative = 60  # before a step in the other direction
+    move_timeout_s: Positive = 45
+    tap_min: int | None = None  # left out: the feeder's range
+    tap_max: int | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.tap_min is not None and self.tap_max is not None and self.tap_min > self.tap_max:
+            raise ValueError("tap_min must not be above tap_max")
+        return self
+
+
+class Capacitor(Switched):
+    steps_per_hour: Annotated[int, Field(ge=0)] = 4
+    steps_per_day: Annotated[int, Field(ge=0)] = 10
+    dwell_s: NotNegative = 60
+    discharge_s: NotNegative = 300  # from opening until it may close again
+    move_timeout_s: Positive = 90
+
+
+class Meter(Device):
+    """`element` is a line, transformer, reactor or source, such as "line.800_802"."""
+
+    terminal: Annotated[int, Field(ge=1)] = 1
+    ct_ratio: Positive = 1
+    invert_kw: bool = False
+    invert_kvar: bool = False
+
+
+class Group(Endpoint):
+    """A `vvcd group` process, which drives its inverters for the daemon."""
+
+    inverters: Annotated[list[Name], Field(min_length=1)]
+    allow: list[Name] = ["127.0.0.1"]  # the addresses that may connect to it
+
+
+class Site(Table):
+    format: Literal[1]
+    name: Name
+    feeder: Name
+    mode: Mode = "advisory"
+    control: Control = Control()
+    http: Http = Http()
+    service: Service = Service()
+    inverter: list[Inverter] = []
+    tap_changer: list[TapChanger] = []
+    capacitor: list[Capacitor] = []
+    meter: list[Meter] = []
+    group: list[Group] = []
+    _path: Path = PrivateAttr(Path("site.toml"))
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    @property
+    def devices(self) -> list[Device]:
+        return [*self.tap_changer, *self.capacitor, *self.meter, *self.inverter]
+
+    def resolve(self, path: str) -> Path:
+        """A path of the site file, which is relative to it and may have Windows separators."""
+        return self.path.parent / path.replace("\\", "/")
+
+    def refuse(self, problems: list[str]) -> None:
+        """Report all of the site's mistakes at once."""
+        if problems:
+            more = [f"and {len(problems) - 20} more"] if len(problems) > 20 else []
+            raise InputError("\n".join(f"{self.path}: {text}" for text in problems[:20] + more))
+
+
+_KINDS: dict[type[Endpoint], str] = {
+    Inverter: "inverter",
+    TapChanger: "tap_changer",
+    Capacitor: "capacitor",
+    Meter: "meter",
+    Group: "group",
+}
+
+
+def kind_of(entry: Endpoint) -> str:
+    return _KINDS[type(entry)]
+
+
+def label(entry: Endpoint) -> str:
+    """How a message points at an entry of the site file."""
+    return f'{kind_of(entry)} "{entry.name}"'
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise ValueError(f'"{text}" is no address: write HOST:PORT, such as 127.0.0.1:9534')
+    return host.strip("[]"), int(port)
+
+
+def load_site(path: str | Path) -> Site:
+    """Read and validate a site file. Raises InputError with every mistake in it."""
+    path = Path(path)
+    if path.is_dir():
+        path /= "site.toml"
+    data = read_toml(path)
+    if isinstance(data.get("format"), int) and data["format"] > FORMAT:
+        raise InputError(f"{path}: format {data['format']} is from a later vvcd. Upgrade vvcd.")
+    count = sum(len(data[kind]) for kind in _KINDS.values() if isinstance(data.get(kind), list))
+    if count > MAX_DEVICES:
+        raise InputError(f"{path}: {count} devices; the limit is {MAX_DEVICES}. Split the site.")
+    try:
+        site = Site.model_validate(data)
+    except ValidationError as error:
+        raise InputError(explain(path, Site, data, error)) from None
+    site._path = path
+    site.refuse([*_clashes(site), *_group_mistakes(site)])
+    return site
+
+
+def explain(path: Path, model: type[BaseModel], data: Any, error: ValidationError) -> str:
+    """A validation error in the file's own terms: one line for each mistake, with its mend."""
+    lines = []
+    for mistake in error.errors()[:20]:
+        *parents, key = mistake["loc"] or ("",)
+        place, table, node = [], model, data
+        for part in parents:
+            node = node[part] if isinstance(node, list) else node.get(part, {})
+            if isinstance(part, int):
+                name = node.get("name") if isinstance(node, dict) else None
+                place[-1] += f' "{name}"' if name else f" number {part + 1}"
+            else:
+                place.append(part)
+                table = _table_of(table, part)
+        if mistake["type"] == "extra_forbidden":
+            text = f'unknown key "{key}". {suggest(str(key), table.model_fields)}'
+        elif mistake["type"] == "missing":
+            text = f'"{key}" is missing. Add it.'
+        else:
+            what = mistake["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            value = "" if isinstance(mistake["input"], dict | list) else f" = {mistake['input']!r}"
+            entry = f"number {key + 1}" if isinstance(key, int) else key
+            text = f"{entry}{value}: {what}.".removeprefix(": ")
+        lines.append(": ".join([str(path), *place, text]))
+    return "\n".join(lines)
+
+
+def _table_of(model: type[BaseModel], key: str) -> type[BaseModel]:
+    field = model.model_fields.get(key)
+    kinds = (field.annotation, *get_args(field.annotation)) if field else ()
+    return next((k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)), model)
+
+
+def _clashes(site: Site) -> Iterator[str]:
+    names: dict[str, Endpoint] = {}
+    addresses: dict[tuple[str, int, int], Endpoint] = {}
+    http_host, http_port = site.http.address
+    for entry in (*site.devices, *site.group):
+        if (other := names.setdefault(entry.name.lower(), entry)) is not entry:
+            yield (
+                f"{label(entry)}: {label(other)} has that name too. Rename one, and give its "
+                'name in the feeder as "element".'
+            )
+        host = _canonical(entry.host)
+        if (other := addresses.setdefault((host, entry.port, entry.unit), entry)) is not entry:
+            yield (
+                f"{label(entry)}: {label(other)} is also at {entry.host}:{entry.port} unit "
+                f"{entry.unit}. Give each device its own port or unit."
+            )
+        if (host, entry.port) == (_canonical(http_host), http_port):
+            yield f"{label(entry)}: port {entry.port} is the one in [http]. Choose another."
+
+
+def _canonical(host: str) -> str:
+    return "127.0.0.1" if host.lower() == "localhost" else host.lower()
+
+
+def _group_mistakes(site: Site) -> Iterator[str]:
+    inverters = [entry.name for entry in site.inverter]
+    owners: dict[str, Group] = {}
+    for group in site.group:
+        for name in group.inverters:
+            if name not in inverters:
+                yield f'{label(group)}: no inverter is named "{name}". {suggest(name, inverters)}'
+            elif name in owners:
+                yield f'{label(group)}: "{name}" is already in {label(owners[name])}. Remove one.'
+            owners[name] = group
