@@ -22,7 +22,7 @@ class InverterPoint:
 
 @dataclass(slots=True)
 class SwitchPoint:
-    """A tap changer, or a capacitor with positions 0 and 1. A higher position raises voltage."""
+    """A tap changer, by OpenDSS's tap numbers, or a capacitor with positions 0 and 1."""
 
     lowest: int
     highest: int

@@ -19,6 +19,13 @@ NotNegative = Annotated[float, Field(ge=0)]
 PerUnit = Annotated[float, Field(ge=0.8, le=1.2)]
 
 
+def parse_address(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+        raise ValueError(f'"{text}" is no address: write HOST:PORT, such as 127.0.0.1:9534')
+    return host.strip("[]"), int(port)
+
+
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
 
@@ -209,13 +216,6 @@ def kind_of(entry: Endpoint) -> str:
 def label(entry: Endpoint) -> str:
     """How a message points at an entry of the site file."""
     return f'{kind_of(entry)} "{entry.name}"'
-
-
-def parse_address(text: str) -> tuple[str, int]:
-    host, _, port = text.rpartition(":")
-    if not host or not port.isdecimal() or not 0 < int(port) < 65536:
-        raise ValueError(f'"{text}" is no address: write HOST:PORT, such as 127.0.0.1:9534')
-    return host.strip("[]"), int(port)
 
 
 def load_site(path: str | Path) -> Site:

@@ -1,7 +1,8 @@
 """The plain values that the field and the controller exchange.
 
 Volts are primary volts. An inverter's kW and kvar are positive when it injects; a meter's are
-positive away from the source. A higher position raises the voltage; a closed capacitor is at 1.
+positive away from the source. A position counts steps from neutral as OpenDSS does; a closed
+capacitor is at 1.
 None stands for a value that the device does not give, or gave as not a number.
 """
 
