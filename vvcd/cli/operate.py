@@ -1,0 +1,216 @@
+"""Run the daemon, and operate it through its admin socket."""
+
+import asyncio
+import signal
+import sys
+import time
+from collections import Counter
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated, Any, get_args
+
+import typer
+
+from vvcd.errors import InputError, VvcdError, suggest
+from vvcd.service.admin import NotRunningError, ask
+from vvcd.service.journal import read_recent
+from vvcd.service.places import Places, places_last_used, sole_control
+from vvcd.service.plain import jsonable, printable, to_json
+from vvcd.site import Service, Site, load_site
+from vvcd.values import Command, InverterReading, Mode, SwitchReading
+
+RELEASE_WAIT_S = 30  # with no daemon: time to connect to every device and scan it
+LISTED = 20  # alarms or troubled inverters in `vvcd status`; --json has them all
+
+SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
+
+
+def run(
+    site_file: SiteFile,
+    speed: Annotated[float, typer.Option(help="Scale the clock, for simulators only.")] = 1.0,
+) -> None:
+    """Run the daemon. On SIGTERM or Ctrl-C it hands every device back and exits."""
+    stops = (signal.SIGTERM, signal.SIGINT)
+    for number in stops:  # until the daemon takes these over, nothing is held
+        signal.signal(number, lambda *_: sys.exit(0))
+    site = load_site(site_file)
+
+    from vvcd.service.daemon import run_daemon
+    from vvcd.service.logs import configure_logs
+
+    configure_logs()
+    asyncio.run(run_daemon(site, speed=speed))
+    for number in stops:
+        signal.signal(number, signal.SIG_IGN)
+
+
+def status(
+    site_file: SiteFile,
+    as_json: Annotated[bool, typer.Option("--json", help="Print all of it as JSON.")] = False,
+) -> None:
+    """Show what the running daemon sees and does."""
+    document = _ask(site_file, "status")
+    _show(*([to_json(document)] if as_json else _describe(document)))
+
+
+def log(
+    site_file: SiteFile,
+    count: Annotated[int, typer.Option("-n", min=1, max=10**6, help="How many events.")] = 40,
+    as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
+) -> None:
+    """Show the journal's latest decisions, commands and alarms. Works with the daemon down too."""
+    try:
+        entries = _ask(site_file, "log", count=count)
+    except NotRunningError:
+        path = _places(site_file, load_site(site_file).service).journal
+        if not path.exists():
+            raise VvcdError(f"{path}: there is no journal yet. `vvcd run` starts one.") from None
+        entries = jsonable(read_recent(path, count))
+    _show(*map(to_json if as_json else _event_line, entries))
+
+
+def mode(
+    site_file: SiteFile,
+    new: Annotated[
+        str | None, typer.Argument(metavar="[off|advisory|auto]", help="Leave out to ask.")
+    ] = None,
+) -> None:
+    """Show or set the running daemon's mode. The mode survives a restart."""
+    if new is None:
+        _show(_ask(site_file, "status")["mode"])
+    elif new in get_args(Mode):
+        _show_change(_ask(site_file, "mode", mode=new))
+    else:
+        raise InputError(f'"{printable(new)}" is no mode. {suggest(new, get_args(Mode))}')
+
+
+def release(
+    site_file: SiteFile,
+    device: Annotated[str | None, typer.Argument(help="End this device's lock-out.")] = None,
+) -> None:
+    """Hand every device back to its own control, or end one DEVICE's lock-out."""
+    if device is not None:
+        _show_change(_ask(site_file, "clear", device=device))
+        return
+    try:
+        _show_change(_ask(site_file, "release"))
+    except NotRunningError:
+        site = load_site(site_file)
+        with sole_control(_places(site_file, site.service)):
+            asyncio.run(_release_directly(site))
+
+
+async def _release_directly(site: Site) -> None:
+    from vvcd.field.fleet import Fleet
+    from vvcd.service.logs import configure_logs
+
+    configure_logs()
+    fleet = Fleet(site, time.monotonic)
+    try:
+        samples = await fleet.poll(RELEASE_WAIT_S)
+        held = [
+            name
+            for name, sample in samples.items()
+            if isinstance(sample.reading, InverterReading | SwitchReading) and sample.reading.held
+        ]
+        outcomes = await fleet.send([Command(name, "release") for name in held], RELEASE_WAIT_S)
+    finally:
+        await fleet.close()
+    meters = {meter.name for meter in site.meter}
+    failures = {
+        name: sample.error or "no answer"
+        for name, sample in samples.items()
+        if sample.reading is None and name not in meters
+    } | {o.command.device: o.detail for o in outcomes if o.result != "done"}
+    done = sum(outcome.result == "done" for outcome in outcomes)
+    _show(f"No daemon is running. Handed back {done} of {len(held)} devices that were held.")
+    if failures:
+        lines = _first([printable(f"{name}: {why}") for name, why in failures.items()])
+        mend = "These may be held until their lease ends. Check their links, and try again."
+        raise VvcdError("\n".join([*lines, mend]))
+
+
+def _places(site_file: Path, service: Service) -> Places:
+    return places_last_used(site_file / "site.toml" if site_file.is_dir() else site_file, service)
+
+
+def _ask(site_file: Path, command: str, **arguments: Any) -> Any:
+    """A site file that is half edited must not keep an operator from a running daemon."""
+    failure: VvcdError
+    try:
+        service = load_site(site_file).service
+        failure = NotRunningError(
+            f"{site_file}: no daemon is running this site. Start it with `vvcd run`."
+        )
+    except InputError as error:
+        service, failure = Service(), error
+    try:
+        return ask(_places(site_file, service).socket, command, **arguments)
+    except NotRunningError:
+        raise failure from None
+
+
+def _show(*lines: str) -> None:
+    for line in lines:
+        print(printable(line))
+
+
+def _first(lines: list[str]) -> list[str]:
+    return lines[:LISTED] + ([f"  and {len(lines) - LISTED} more"] if len(lines) > LISTED else [])
+
+
+def _event_line(entry: dict[str, Any]) -> str:
+    at = datetime.fromtimestamp(entry["unix_s"])
+    return f"{at:%Y-%m-%d %H:%M:%S}  {entry['kind']:<8}  {entry['message']}"
+
+
+def _show_change(reply: dict[str, Any]) -> None:
+    _show(*_first([event["message"] for event in reply["events"] if event["kind"] != "command"]))
+    _show(_headline(reply["status"]))
+
+
+def _headline(status: dict[str, Any]) -> str:
+    return f"{status['site']} is in mode {status['mode']}. {status['summary']}"
+
+
+def _describe(status: dict[str, Any]) -> list[str]:
+    lines = [_headline(status), ""]
+    if seen := status["estimate"]:
+        low, high = seen["lowest"], seen["highest"]
+        lines += [
+            f"Voltage   {low['pu']:.4f} pu at {low['node']} to {high['pu']:.4f} pu at "
+            f"{high['node']}; the band is {status['v_min_pu']:g} to {status['v_max_pu']:g}",
+            f"Power     load {seen['load_kw']:,.0f} kW, PV {seen['pv_kw']:,.0f} kW, "
+            f"loss {seen['loss_kw']:,.1f} kW",
+            f"Vars      {seen['vars_kvar']:+,.0f} kvar, of -{seen['absorb_kvar']:,.0f} to "
+            f"+{seen['inject_kvar']:,.0f}",
+        ]
+    devices = status["devices"]
+    totals = Counter(key for d in devices for key in ("up", "controlled") if d[key])
+    lines += [
+        f"Devices   {totals['up']} of {len(devices)} up, {totals['controlled']} controlled",
+        f"Cycle     {status['cycle_age_s']:.1f} s ago, strategy {status['strategy']}",
+        f"Alarms    {len(status['alarms']) or 'none'}",
+        *_first([f"  {alarm['kind']}: {alarm['message']}" for alarm in status["alarms"]]),
+    ]
+    switched = [d for d in devices if d["steps_per_day"] is not None]
+    troubled = [d for d in devices if d["steps_per_day"] is None and (d["note"] or not d["up"])]
+    if switched or troubled:
+        width = max(len(name) for name in ["device", *(d["name"] for d in switched + troubled)])
+        lines += ["", f"{'device':<{width}}  position  steps/hour  steps/day  state"]
+        lines += [_device_line(d, width) for d in switched]
+        lines += _first([_device_line(d, width) for d in troubled])
+    return lines
+
+
+def _device_line(device: dict[str, Any], width: int) -> str:
+    position = "" if device["position"] is None else device["position"]
+    hour, day = (
+        "" if limit is None else f"{device[f'steps_last_{window}']} of {limit}"
+        for window in ("hour", "day")
+        for limit in [device[f"steps_per_{window}"]]
+    )
+    state = "controlled" if device["controlled"] else "own control"
+    state = "locked out" if device["locked_out"] else state if device["up"] else "down"
+    note = f": {device['note']}" if device["note"] else ""
+    return f"{device['name']:<{width}}  {position:>8}  {hour:>10}  {day:>9}  {state}{note}"

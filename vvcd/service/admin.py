@@ -1,0 +1,110 @@
+"""The admin socket: one JSON line in, one out. Whoever may open the file may command the daemon."""
+
+import asyncio
+import json
+import os
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from vvcd.errors import InputError, VvcdError
+from vvcd.service.plain import to_json
+
+Answer = Callable[[dict[str, Any]], Awaitable[Any]]
+
+MAX_ADDRESS_BYTES = 100  # the kernel's limit is 108 on Linux and 104 on the BSDs
+CLIENT_S = 10  # for a client to send its line, and to take the reply
+REPLY_S = 120  # a request waits for the cycle in hand, then perhaps for a hand-back
+
+
+class NotRunningError(VvcdError):
+    """No daemon listens at the socket."""
+
+
+def ask(path: Path, command: str, **arguments: Any) -> Any:
+    """Send one request to the daemon. Its errors are raised here."""
+    try:
+        with socket.socket(socket.AF_UNIX) as channel:
+            channel.settimeout(REPLY_S)
+            with _address(path) as address:
+                channel.connect(address)
+            channel.sendall(to_json({"command": command, **arguments}).encode() + b"\n")
+            with channel.makefile("rb") as replies:
+                reply = json.loads(replies.readline())
+    except (FileNotFoundError, ConnectionRefusedError):
+        raise NotRunningError from None
+    except PermissionError:
+        raise VvcdError(
+            f"{path}: permission denied. Run this as the daemon's user, or join its group."
+        ) from None
+    except (OSError, ValueError):
+        raise VvcdError(
+            f"{path}: the daemon did not answer, and may or may not act. Read its log."
+        ) from None
+    if "error" in reply:
+        raise (InputError if reply["bad_input"] else VvcdError)(reply["error"])
+    return reply["result"]
+
+
+@asynccontextmanager
+async def serving_admin(path: Path, answer: Answer) -> AsyncIterator[None]:
+    """The caller must hold the site's lock: a socket that is already there is taken as dead."""
+
+    async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(OSError, ValueError, asyncio.CancelledError):
+            line = await asyncio.wait_for(reader.readline(), CLIENT_S)
+            writer.write(to_json(await _reply(line, answer)).encode() + b"\n")
+            await asyncio.wait_for(writer.drain(), CLIENT_S)
+        writer.close()
+
+    server = await asyncio.start_unix_server(converse, sock=_bind(path))
+    try:
+        yield
+    finally:
+        server.close()
+        with suppress(OSError):
+            path.unlink()
+
+
+async def _reply(line: bytes, answer: Answer) -> dict[str, Any]:
+    try:
+        request = json.loads(line)
+    except (ValueError, RecursionError):
+        request = None
+    try:
+        if not isinstance(request, dict):
+            raise InputError("Send one JSON object on one line.")
+        return {"result": await answer(request)}
+    except VvcdError as error:
+        return {"error": str(error), "bad_input": isinstance(error, InputError)}
+
+
+def _bind(path: Path) -> socket.socket:
+    channel = socket.socket(socket.AF_UNIX)
+    try:
+        path.unlink(missing_ok=True)
+        with _address(path) as address:
+            channel.bind(address)
+        path.chmod(0o660)  # nobody can connect yet, as it does not listen
+    except OSError as error:
+        channel.close()
+        raise InputError(
+            f"{path}: cannot make the admin socket: {error.strerror or error}. Set run_dir under "
+            "[service] to a local folder that this user may write."
+        ) from None
+    return channel
+
+
+@contextmanager
+def _address(path: Path) -> Iterator[str]:
+    """A name for the socket that fits the kernel's limit, however deep its folder is."""
+    if len(bytes(path)) <= MAX_ADDRESS_BYTES:
+        yield str(path)
+        return
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)

@@ -1,0 +1,208 @@
+"""The running process: one control task, with the schedule and the servers around it."""
+
+import asyncio
+import signal
+import time
+from collections import deque
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, closing, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, get_args
+
+from vvcd.errors import InputError, VvcdError
+from vvcd.field.fleet import Fleet
+from vvcd.service.admin import serving_admin
+from vvcd.service.cycle import Cycle
+from vvcd.service.journal import Entry, Journal, JournalError
+from vvcd.service.logs import log, log_events
+from vvcd.service.metrics import Metrics
+from vvcd.service.notify import Notifier
+from vvcd.service.places import occupied, places_for
+from vvcd.service.report import Report
+from vvcd.service.schedule import Schedule
+from vvcd.service.station import load_station
+from vvcd.service.web import WebServer
+from vvcd.site import Site
+from vvcd.values import Event, Loop, Mode
+
+MAX_SPEED = 10_000  # a 10 s poll is then a millisecond, the finest that the event loop times
+IDLE_S = 1  # the control task goes round this often unwoken, which bounds a clock step's delay
+LATEST_EVENTS = 30  # about a screenful
+ROUTINE_KINDS = ("command", "outcome")  # one decision may bring a thousand of these
+
+Action = Callable[[], Awaitable[list[Event]]]
+
+
+async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | None = None) -> None:
+    """Control the site until `stop` is set, or with no `stop` until a signal. Then hand back.
+
+    Whatever can be refused is refused before the first request to a device.
+    """
+    if not 0 < speed <= MAX_SPEED:
+        raise InputError(f"--speed {speed:g}: give a number above 0, up to {MAX_SPEED}.")
+
+    def clock() -> float:
+        return time.monotonic() * speed
+
+    station = load_station(site)
+    fleet = Fleet(site, clock)
+    places = places_for(site.path, site.service)
+    async with AsyncExitStack() as stack:
+        stack.enter_context(occupied(places))
+        web = stack.enter_context(WebServer(site))
+        journal = stack.enter_context(closing(Journal(places.journal, site.service.journal_max_mb)))
+        stack.push_async_callback(fleet.close)
+        cycle = Cycle(station, fleet, journal, clock, speed=speed, offload=True)
+        controller = Controller(site, cycle, journal, speed)
+        await stack.enter_async_context(serving_admin(places.socket, controller.answer))
+        stack.enter_context(web.serving(lambda: controller.report, controller.metrics.text))
+        log.info(
+            f"Started. The status page is at http://{site.http.listen}/",
+            site=site.name,
+            mode=controller.report.status.mode,
+            devices=len(site.devices),
+            journal=str(places.journal),
+        )
+        await controller.run(stop or stack.enter_context(_stop_on_signals()))
+
+
+class Controller:
+    """The one task that touches the cycle. Operators' requests take their turn between cycles."""
+
+    def __init__(self, site: Site, cycle: Cycle, journal: Journal, speed: float) -> None:
+        self._control, self._cycle, self._journal, self._speed = site.control, cycle, journal, speed
+        self._wake = asyncio.Event()
+        self._requests: deque[tuple[Action, asyncio.Future[list[Event]]]] = deque()
+        self._stopping = False
+        self._notifier = Notifier()
+        self._latest: deque[Entry] = deque(maxlen=LATEST_EVENTS)
+        with suppress(JournalError):  # the cycle raises the alarm
+            self._latest += journal.recent(LATEST_EVENTS, without=ROUTINE_KINDS)
+        self._cycle_at_s = time.monotonic()
+        self._publish([])
+        self.metrics = Metrics(lambda: self.report)
+
+    async def run(self, stop: asyncio.Event) -> None:
+        control = self._control
+        periods_s: dict[Loop, float] = {
+            "poll": control.poll_s,
+            "var": control.var_loop_s,
+            "tap": control.tap_loop_s,
+        }
+        stopped = asyncio.create_task(stop.wait())
+        stopped.add_done_callback(lambda _: self._wake.set())
+        self._notifier.ready()
+        try:
+            with closing(Schedule(periods_s, self._speed, self._wake)) as schedule:
+                while not stop.is_set():
+                    await self._go_round(schedule)
+        except Exception as error:
+            log.exception("The control task failed.")
+            raise VvcdError(f"vvcd stopped on an unexpected error: {error!r}") from error
+        finally:
+            stopped.cancel()
+            await self._finish()
+
+    async def answer(self, request: dict[str, Any]) -> Any:
+        """Serve the admin socket. Questions are answered at once, even during a slow cycle."""
+        match request:
+            case {"command": "status"}:
+                return self.report.document()
+            case {"command": "log", "count": int(count)}:
+                return await asyncio.to_thread(self._journal.recent, min(count, 2**31))
+            case {"command": "mode", "mode": mode} if mode in get_args(Mode):
+                return await self._in_turn(partial(self._cycle.set_mode, mode))
+            case {"command": "clear", "device": str(device)}:
+                return await self._in_turn(partial(self._clear, device))
+            case {"command": "release"}:
+                return await self._in_turn(self._release)
+        raise InputError("The daemon does not know that request. Restart it after an upgrade.")
+
+    async def _go_round(self, schedule: Schedule) -> None:
+        self._wake.clear()
+        await self._serve_requests()
+        if due := schedule.take():
+            began_s = time.monotonic()
+            events = await self._cycle.run(due)
+            self._cycle_at_s = time.monotonic()
+            self.metrics.observe(due, self._cycle_at_s - began_s)
+            self._publish(events)
+        self.report = replace(self.report, progress_at_s=time.monotonic())
+        self._notifier.alive()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(min(IDLE_S, self._notifier.interval_s)):
+                await self._wake.wait()
+
+    async def _in_turn(self, action: Action) -> dict[str, Any]:
+        if self._stopping:
+            raise VvcdError("The daemon is stopping, and hands every device back.")
+        done: asyncio.Future[list[Event]] = asyncio.get_running_loop().create_future()
+        self._requests.append((action, done))
+        self._wake.set()
+        events = await asyncio.shield(done)
+        return {"events": events, "status": self.report.document()}
+
+    async def _serve_requests(self) -> None:
+        for _ in range(len(self._requests)):
+            action, done = self._requests[0]
+            try:
+                events = await action()
+            except VvcdError as error:
+                done.set_exception(error)
+            else:
+                self._publish(events)
+                done.set_result(events)
+            self._requests.popleft()
+
+    async def _clear(self, device: str) -> list[Event]:
+        return self._cycle.clear(device)
+
+    async def _release(self) -> list[Event]:
+        if self._cycle.status().mode == "auto":  # or the next cycle would take them again
+            return await self._cycle.set_mode("advisory")
+        return await self._cycle.hand_back()
+
+    async def _finish(self) -> None:
+        self._stopping = True
+        self._notifier.stopping()
+        for _, done in self._requests:
+            done.set_exception(VvcdError("The daemon stopped before it could do that."))
+        log.info("Stopping, and handing back any device that is held.")
+        log_events(await self._cycle.hand_back())
+        log.info("Stopped.")
+
+    def _publish(self, events: list[Event]) -> None:
+        log_events(events)
+        self._latest += (
+            Entry(time.time(), event.kind, event.message, event.data)
+            for event in events
+            if event.kind not in ROUTINE_KINDS
+        )
+        self.report = Report(
+            status=self._cycle.status(),
+            profile=self._cycle.profile(),
+            latest=tuple(self._latest),
+            speed=self._speed,
+            poll_s=self._control.poll_s,
+            cycle_at_s=self._cycle_at_s,
+            progress_at_s=time.monotonic(),
+        )
+        self._notifier.status(self.report.status.summary)
+
+
+@contextmanager
+def _stop_on_signals() -> Iterator[asyncio.Event]:
+    stop = asyncio.Event()
+    loop = asyncio.get_running_loop()
+    before = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
+    if (on_hangup := signal.getsignal(signal.SIGHUP)) != signal.SIG_IGN:  # as nohup leaves it
+        before[signal.SIGHUP] = on_hangup
+    for number in before:
+        loop.add_signal_handler(number, stop.set)
+    try:
+        yield stop
+    finally:
+        for number, handler in before.items():
+            loop.remove_signal_handler(number)
+            signal.signal(number, handler)
