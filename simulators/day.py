@@ -1,0 +1,65 @@
+"""A day of load and sun, as factors on each element's own size."""
+
+import csv
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vvcd.errors import InputError, suggest
+
+DAY_S = 86_400
+
+
+def clock_text(time_s: float) -> str:
+    minutes, seconds = divmod(int(time_s) % DAY_S, 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+
+
+@dataclass(frozen=True, eq=False)
+class Day:
+    name: str
+    times_s: list[float]  # since midnight, rising
+    columns: tuple[str, ...]  # "load", "pv", "load.NAME" or "pv.NAME"
+    values: NDArray[np.float64]  # times x columns
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.columns)}
+
+    def at(self, time_s: float) -> NDArray[np.float64]:
+        """Each column, interpolated. The first and last rows hold, and the day repeats."""
+        times, time_s = self.times_s, time_s % DAY_S
+        after = bisect_right(times, time_s)
+        row: NDArray[np.float64] = self.values[max(after - 1, 0)]
+        if 0 < after < len(times):
+            share = (time_s - times[after - 1]) / (times[after] - times[after - 1])
+            row = row + share * (self.values[after] - row)
+        return row
+
+    def column_for(self, kind: str, element: str) -> int:
+        place = self._places.get(f"{kind}.{element}", self._places.get(kind))
+        if place is None:
+            raise InputError(f'{self.name}: no column drives {kind} "{element}". Add "{kind}".')
+        return place
+
+    def check_names(self, feeder: Path, loads: Iterable[str], pvs: Iterable[str]) -> None:
+        """A column for an element that the feeder lacks is a slip that would pass unseen."""
+        known = {"load", "pv", *(f"load.{n}" for n in loads), *(f"pv.{n}" for n in pvs)}
+        for column in self.columns:
+            if column not in known:
+                raise InputError(
+                    f'{self.name}: column "{column}" names nothing in {feeder.name}. '
+                    f"{suggest(column, sorted(known))}"
+                )
+
+    def write(self, file: TextIO) -> None:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["time", *self.columns])
+        for time_s, row in zip(self.times_s, self.values, strict=True):
+            writer.writerow([clock_text(time_s), *(f"{value:.6g}" for value in row.tolist())])

@@ -1,0 +1,185 @@
+"""The plant's moving parts: each follows its own OpenDSS control until it is taken over."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .points import SwitchPoint
+from .wiring import activate, wire_capacitor, wire_inverter, wire_regulator
+
+Floats = NDArray[np.float64]
+
+# The classes that steer inverters, and the property that lists which.
+_INVERTER_CONTROLS = {"invcontrol": "derlist", "expcontrol": "pvsystemlist"}
+
+
+def names_of(dss: Any, kind: str) -> list[str]:
+    """The enabled elements of a class."""
+    dss.Circuit.SetActiveClass(kind)
+    names = [name for name in dss.ActiveClass.AllNames() if name and name != "NONE"]
+    return [name for name in names if activate(dss, f"{kind}.{name}").Enabled()]
+
+
+class Regulator:
+    """A transformer with a RegControl."""
+
+    def __init__(self, dss: Any, control: str) -> None:
+        self._dss, self._control = dss, control
+        self.automatic = bool(activate(dss, f"regcontrol.{control}").Enabled())
+        self.sensor = wire_regulator(dss, control)
+        dss.RegControls.Name(control)
+        self._index = dss.RegControls.Idx()
+        self.name = dss.RegControls.Transformer().lower()
+        self.column = f"tap.{self.name}"
+        winding = dss.RegControls.TapWinding()
+        dss.Transformers.Name(self.name)
+        dss.Transformers.Wdg(winding)
+        reach = dss.Transformers.NumTaps() // 2
+        self.point = SwitchPoint(-reach, reach, self.read())
+        self.held = False
+
+    def read(self) -> int:
+        self._dss.RegControls.Idx(self._index)
+        return int(self._dss.RegControls.TapNumber())
+
+    def move(self, position: int) -> None:
+        self._dss.RegControls.Idx(self._index)
+        self._dss.RegControls.TapNumber(position)
+
+    def hold(self, held: bool) -> None:
+        self.held = held
+        self._dss.RegControls.Idx(self._index)
+        self._dss.RegControls.Reset()  # or a step that is already timing out would still be made
+        activate(self._dss, f"regcontrol.{self._control}").Enabled(self.automatic and not held)
+
+
+class Bank:
+    """A capacitor, with any CapControls that switch it."""
+
+    def __init__(self, dss: Any, name: str, controls: list[str]) -> None:
+        self._dss, self._controls = dss, controls
+        self.name, self.column = name, f"cap.{name}"
+        self.sensor = wire_capacitor(dss, name)
+        self.point = SwitchPoint(0, 1, self.read())
+        self.held = False
+
+    def read(self) -> int:
+        self._dss.Capacitors.Name(self.name)
+        return int(any(self._dss.Capacitors.States()) and not self._dss.CktElement.IsOpen(1, 0))
+
+    def move(self, position: int) -> None:
+        # A CapControl judges the bank by its terminal, and OpenDSS's solver by its steps too.
+        dss = self._dss
+        dss.Capacitors.Name(self.name)
+        dss.Capacitors.States([position] * dss.Capacitors.NumSteps())
+        (dss.CktElement.Close if position else dss.CktElement.Open)(1, 0)
+
+    def hold(self, held: bool) -> None:
+        self.held = held
+        position = self.read()
+        for control in self._controls:
+            self._dss.CapControls.Name(control)
+            self._dss.CapControls.Reset()  # drops a pending action, but may also switch the bank
+            activate(self._dss, f"capcontrol.{control}").Enabled(not held)
+        if self._controls:
+            self.move(position)
+
+
+def find_regulators(dss: Any, wanted: set[str]) -> dict[str, Regulator]:
+    """By transformer: those with a working control, and the `wanted` with a disabled one."""
+    controls = dss.RegControls.AllNames() if dss.RegControls.Count() else []
+    found = sorted((Regulator(dss, name) for name in controls), key=lambda r: r.automatic)
+    return {r.name: r for r in found if r.automatic or r.name in wanted}
+
+
+def find_banks(dss: Any) -> dict[str, Bank]:
+    controls: dict[str, list[str]] = {}
+    for control in names_of(dss, "capcontrol"):
+        dss.CapControls.Name(control)
+        controls.setdefault(dss.CapControls.Capacitor().lower(), []).append(control)
+    return {name: Bank(dss, name, controls.get(name, [])) for name in names_of(dss, "capacitor")}
+
+
+class Inverters:
+    """All the PVSystems, as arrays."""
+
+    def __init__(self, dss: Any) -> None:
+        self._dss = dss
+        self.names = names_of(dss, "pvsystem")
+        wired = [wire_inverter(dss, name) for name in self.names]
+        self.points = [point for point, _ in wired]
+        self.sensors = [pairs for _, pairs in wired]
+        self.rating_kva = np.array([point.rating_kva for point in self.points])
+        self._inject_kvar = np.array([point.inject_kvar for point in self.points])
+        self._absorb_kvar = np.array([point.absorb_kvar for point in self.points])
+        self._indices, self._own, full_sun_kw = [], [], []
+        for name in self.names:
+            dss.PVsystems.Name(name)
+            self._indices.append(dss.PVsystems.Idx())
+            self._own.append(self._own_setting())
+            full_sun_kw.append(dss.PVsystems.Pmpp() * dss.PVsystems.Irradiance())
+        self._full_sun_kw = np.array(full_sun_kw)
+        self._members = {
+            (f"{kind}.{name}", key): self._listed(f"{kind}.{name}", key)
+            for kind, key in _INVERTER_CONTROLS.items()
+            for name in names_of(dss, kind)
+        }
+        self._held = np.zeros(len(self.names), dtype=bool)
+        self._asked_kvar = np.full(len(self.names), np.nan)
+
+    def _own_setting(self) -> tuple[str, float]:
+        """Whichever of pf and kvar the file gave last: the JSON lists them in that order."""
+        given = json.loads(self._dss.Element.ToJSON())
+        last = [key for key in given if key.lower() in ("pf", "kvar")][-1:]
+        return (last[0].lower(), given[last[0]]) if last else ("pf", 1.0)
+
+    def _listed(self, control: str, key: str) -> list[str]:
+        activate(self._dss, control)
+        listed = re.findall(r"[^\s,\[\]]+", self._dss.Properties.Value(key).lower())
+        prefix = "pvsystem." if key == "derlist" else ""
+        return listed or [prefix + name for name in self.names]
+
+    def steer(self, sun: Floats) -> None:
+        """Pass on the set points, within what the watts leave of each rating."""
+        wanted = np.array([point.setpoint_kvar for point in self.points], dtype=float)
+        held = ~np.isnan(wanted)
+        if (held != self._held).any():
+            self._hand_over(held)
+        if not held.any():
+            return
+        room = np.sqrt(np.maximum(self.rating_kva**2 - (self._full_sun_kw * sun) ** 2, 0))
+        asked = np.minimum(wanted, np.minimum(room, self._inject_kvar))
+        asked = np.maximum(asked, -np.minimum(room, self._absorb_kvar))
+        pv = self._dss.PVsystems
+        for i in np.flatnonzero(held & (asked != self._asked_kvar)).tolist():
+            pv.Idx(self._indices[i])
+            pv.kvar(asked[i])
+        self._asked_kvar = asked
+
+    def _hand_over(self, held: NDArray[np.bool_]) -> None:
+        pv = self._dss.PVsystems
+        for i in np.flatnonzero(self._held & ~held).tolist():
+            key, value = self._own[i]
+            pv.Idx(self._indices[i])
+            (pv.pf if key == "pf" else pv.kvar)(value)
+        self._held, self._asked_kvar = held, np.full(len(held), np.nan)
+        taken = {name for name, is_held in zip(self.names, held, strict=True) if is_held}
+        for (control, key), members in self._members.items():
+            free = [name for name in members if name.removeprefix("pvsystem.") not in taken]
+            activate(self._dss, control).Enabled(bool(free))  # an empty list would mean all
+            if free:
+                self._dss.Properties.Value(key, f"[{' '.join(free)}]")
+
+    def read(self) -> tuple[Floats, Floats]:
+        """The kW and kvar that each delivers."""
+        pv = self._dss.PVsystems
+        select, get_kw, get_kvar = pv.Idx, pv.kW, pv.kvar
+        kw, kvar = [], []
+        for index in self._indices:
+            select(index)
+            kw.append(get_kw())
+            kvar.append(get_kvar())
+        return np.array(kw), np.array(kvar)

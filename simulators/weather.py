@@ -1,0 +1,72 @@
+"""A generated day: a clear morning, then broken clouds that drift across the feeder."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vvcd.grid.script import open_circuit
+
+from .day import DAY_S, Day
+from .equipment import names_of
+from .wiring import activate, bus_of
+
+Floats = NDArray[np.float64]
+
+# A mixed rural feeder's load, as a fraction of its peak, by hour.
+LOAD_HOURS = (0, 3, 5, 7, 9, 12, 15, 17, 19, 20.5, 22, 24)
+LOAD_SHARES = (0.42, 0.33, 0.35, 0.56, 0.52, 0.46, 0.52, 0.70, 0.90, 0.86, 0.64, 0.42)
+SUNRISE_H, SUNSET_H = 5.75, 18.75
+CLOUDS_FROM_H, CLOUDS_UNTIL_H = 10.25, 17.0
+CLOUD_S, GAP_S = 330, 420  # median lengths of a cumulus's shadow and of the sun between two
+EDGE_S = (40, 150)  # a shadow's edge passes in this time, so the sun can move 70% in a minute
+SHADE = (0.2, 0.55)  # what a cloud lets through
+CROSSING_S = 480  # a shadow's time from one end of the feeder to the other
+WANDER = 0.12  # how far one load strays from the common curve
+
+
+def typical_load(times_s: Floats) -> Floats:
+    return np.interp(times_s / 3600, LOAD_HOURS, LOAD_SHARES)
+
+
+def _clear_sky(times_s: Floats) -> Floats:
+    height = np.sin(np.pi * np.clip((times_s / 3600 - SUNRISE_H) / (SUNSET_H - SUNRISE_H), 0, 1))
+    return np.asarray(0.97 * np.abs(height) ** 1.25)
+
+
+def _clouds(random: np.random.Generator) -> tuple[Floats, Floats]:
+    """The corners of the curve of what the sky lets through: times and shares."""
+    corners = [(CLOUDS_FROM_H * 3600, 1.0)]
+    while (time_s := corners[-1][0]) < CLOUDS_UNTIL_H * 3600:
+        shade, bright = random.uniform(*SHADE), random.uniform(1.0, 1.08)  # edges add light
+        for length_s, share in (
+            (random.uniform(*EDGE_S), shade),
+            (CLOUD_S * random.lognormal(0, 0.7), shade * random.uniform(0.85, 1.15)),
+            (random.uniform(*EDGE_S), bright),
+            (GAP_S * random.lognormal(0, 0.7), 1.0),
+        ):
+            time_s += length_s
+            corners.append((time_s, share))
+    times_s, shares = np.array(corners).T
+    return times_s, shares
+
+
+def cloudy_day(feeder_path: Path, seed: int = 1) -> Day:
+    """One row a minute, and a curve of its own for each load and PV of the feeder."""
+    dss = open_circuit(feeder_path)
+    times_s = np.arange(0.0, DAY_S, 60)
+    sky, sites, homes = np.random.default_rng(seed).spawn(3)
+    cloud_s, shares = _clouds(sky)
+    load, clear = typical_load(times_s), _clear_sky(times_s)
+    curves = {"load": load, "pv": clear * np.interp(times_s, cloud_s, shares)}
+    for name in names_of(dss, "load"):
+        turns, phase = homes.integers(2, 7), homes.uniform(0, 2 * np.pi)
+        wander = WANDER * np.sin(2 * np.pi * turns * times_s / DAY_S + phase)
+        curves[f"load.{name}"] = load * (1 + wander + homes.normal(0, 0.015, len(times_s)))
+    delays_s: dict[str, float] = {}
+    for name in names_of(dss, "pvsystem"):
+        bus = bus_of(activate(dss, f"pvsystem.{name}").BusNames()[0])
+        delay_s = delays_s.setdefault(bus, CROSSING_S * sites.uniform(-0.5, 0.5))
+        curves[f"pv.{name}"] = clear * np.interp(times_s - delay_s, cloud_s, shares)
+    values = np.column_stack(list(curves.values())).round(4)
+    return Day("the generated cloudy day", times_s.tolist(), tuple(curves), values)
