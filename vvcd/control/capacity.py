@@ -1,0 +1,35 @@
+"""How many vars an inverter can give."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vvcd.grid.model import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Ratings:
+    """Of each inverter. The var limits are magnitudes."""
+
+    rating_kva: Floats
+    inject_kvar: Floats
+    absorb_kvar: Floats
+    no_vars_below_kw: Floats
+    full_vars_above_kw: Floats
+
+
+def var_capacity_kvar(rating_kva: Floats, output_kw: Floats) -> Floats:
+    """Reactive power left beside the present output (Shi and Baran, eq. 10)."""
+    return np.sqrt(np.maximum(rating_kva**2 - output_kw**2, 0))
+
+
+def var_limits_kvar(ratings: Ratings, output_kw: Floats) -> tuple[Floats, Floats]:
+    """The most that each inverter can absorb (negative) and inject at this output."""
+    output_kw = np.maximum(output_kw, 0)
+    ramp = (output_kw + 1e-9) / np.maximum(ratings.full_vars_above_kw, output_kw + 1e-9)
+    share = ramp * (output_kw >= ratings.no_vars_below_kw)
+    left = var_capacity_kvar(ratings.rating_kva, output_kw)
+    return (
+        -np.minimum(left, share * ratings.absorb_kvar),
+        np.minimum(left, share * ratings.inject_kvar),
+    )
