@@ -1,0 +1,154 @@
+"""Import an OpenDSS feeder, at the taps and capacitor states where its own controls settle."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from opendssdirect import DSSException
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.csgraph import connected_components
+
+from vvcd.errors import InputError
+from vvcd.grid.model import GROUND, Bools, Feeder, Phasors
+from vvcd.grid.opendss_legs import list_inverters, make_legs, read_generation, read_loads
+from vvcd.grid.opendss_network import (
+    Element,
+    Nodes,
+    RefusedError,
+    Terminals,
+    Topology,
+    assemble,
+    phasors,
+    read_branches,
+    read_element,
+)
+from vvcd.grid.opendss_switches import read_switches
+from vvcd.grid.script import CONTROLS_UNSETTLED, Dss, describe, open_circuit
+
+SETTLE_TOLERANCE_PU = 1e-6  # OpenDSS must reach this
+POLISH_TOLERANCE_PU = 1e-10  # and is then asked for this, which round-off may deny it
+MAX_ITERATIONS = 500
+MAX_CONTROL_ITERATIONS = 500
+SERVED_PU = 0.5  # neutrals and dead sections are below this
+LEAK_KVA = 1e-6  # ties a node that only loads reach to ground, and moves no voltage
+
+# Their currents follow laws that no leg has.
+_REFUSED_CLASSES = ("vccs", "upfc", "indmach012", "vsconverter", "gicline", "gicsource")
+
+
+def load_feeder(path: str | Path) -> Feeder:
+    """Read an OpenDSS file. Raises InputError, with the place and the mend, if it cannot."""
+    dss = open_circuit(Path(path))
+    try:
+        _refuse_classes(dss)
+        _settle(dss)
+        return _read(dss)
+    except RefusedError as error:
+        raise InputError(f"{path}: {error}") from None
+    except DSSException as error:
+        raise InputError(f"{path}: {describe(error)}. Mend that in the feeder.") from None
+    finally:
+        dss.Basic.ClearAll()
+
+
+def _refuse_classes(dss: Dss) -> None:
+    for name in dss.Circuit.AllElementNames():
+        kind = name.partition(".")[0]
+        if kind.lower() in _REFUSED_CLASSES:
+            dss.Circuit.SetActiveElement(name)
+            if dss.CktElement.Enabled():
+                raise RefusedError(
+                    f"{name.lower()}: vvcd has no model of the class {kind}. Disable it, or put "
+                    "a load or a generator in its place."
+                )
+
+
+def _settle(dss: Dss) -> None:
+    solution = dss.Solution
+    solution.MaxIterations(MAX_ITERATIONS)
+    solution.MaxControlIterations(MAX_CONTROL_ITERATIONS)
+    solution.Convergence(SETTLE_TOLERANCE_PU)
+    try:
+        dss.Text.Command("solve")
+    except DSSException as error:
+        if error.args[0] != CONTROLS_UNSETTLED:
+            raise
+        if solution.Converged():
+            raise RefusedError(
+                f"its controls do not settle in {MAX_CONTROL_ITERATIONS} rounds. Widen the bands "
+                "of its RegControls and CapControls, or lower its InvControls' deltaQ_factor."
+            ) from None
+    if not solution.Converged() or not np.isfinite(dss.Circuit.AllBusVMag()).all():
+        raise RefusedError(
+            "the power flow does not converge in OpenDSS. Check the loads' sizes and kV, the "
+            "lines' units, and that every section has a path to ground."
+        )
+    # A change of frequency renews every YPrim; a load's is stale after `Set LoadMult`.
+    frequency = solution.Frequency()
+    solution.Frequency(2 * frequency)
+    solution.Frequency(frequency)
+    solution.Convergence(POLISH_TOLERANCE_PU)
+    solution.MaxIterations(MAX_ITERATIONS // 5)
+    solution.SolveNoControl()
+
+
+def _read(dss: Dss) -> Feeder:
+    nodes = Nodes(dss)
+    branches = read_branches(dss, nodes)
+    sources, source_current = _read_sources(dss, nodes)
+    loads, groundings = read_loads(dss, nodes)
+    units = [*loads, *read_generation(dss, nodes)]
+
+    network = assemble(branches, nodes)
+    fed = np.flatnonzero(source_current)
+    wired = _reached(network, fed)
+    incidence = abs(make_legs(units, nodes).incidence)
+    live = np.append(_reached(abs(network) + incidence.T @ incidence, fed), False)
+    units = [unit for unit in units if live[np.array(unit.pairs)].any()]
+    legs = make_legs(units, nodes)
+    # A dead section is grounded as firmly as it is joined, or round-off would set it afloat.
+    leak = np.where(live[:-1], LEAK_KVA * ~wired, 1 + np.abs(network.diagonal()))
+    grounding = assemble(groundings, nodes) + diags_array(leak).tocsr()
+
+    topology = Topology(branches, nodes, sources[0])
+    base_v = nodes.base_v[:-1]
+    elements = {element.name: element for element in (*branches, *sources)}
+    switches = read_switches(dss, nodes, elements)
+    served = np.abs(nodes.volts[:-1]) > SERVED_PU * base_v
+    return Feeder(
+        name=dss.Circuit.Name(),
+        nodes=nodes.names,
+        base_v=base_v,
+        distance_km=topology.distance_km(),
+        served=served & (nodes.bus[:-1] != topology.source_bus),
+        admittance=network + grounding,
+        shunt_admittance=assemble((b for b in branches if b.is_shunt), nodes) + grounding,
+        source_admittance=assemble(sources, nodes),
+        source_current=source_current,
+        legs=legs,
+        inverters=list_inverters(units),
+        switches=switches,
+        terminals=Terminals(elements.values(), nodes.base_v, switches),
+        head=topology.head(legs.incidence.indices.astype(np.intp)),
+    )
+
+
+def _read_sources(dss: Dss, nodes: Nodes) -> tuple[Sequence[Element], Phasors]:
+    """The voltage sources, and the Norton currents of those and of the current sources."""
+    sources = []
+    amps = np.zeros_like(nodes.volts)
+    for _ in dss.Vsources:
+        sources.append(source := read_element(dss, nodes))
+        ends = source.nodes.ravel()
+        np.add.at(amps, ends, source.siemens @ nodes.volts[ends])
+        np.subtract.at(amps, ends, phasors(dss.CktElement.Currents()))
+    for _ in dss.Isource:
+        np.subtract.at(amps, nodes.of_active(dss), phasors(dss.CktElement.Currents()))
+    if not sources or not amps[:GROUND].any():
+        raise RefusedError("vsource.source: the feeder has no live source. Enable it.")
+    return sources, (amps * nodes.base_v / 1e3)[:GROUND]
+
+
+def _reached(links: "csr_array[np.complex128]", start: Sequence[int]) -> Bools:
+    part = connected_components(abs(links) > 0, directed=False)[1]
+    return np.isin(part, part[start])
