@@ -1,0 +1,196 @@
+"""Meters, tap changers and capacitors, with their registers where a profile says."""
+
+import math
+import struct
+from collections.abc import Callable, Sequence
+
+from vvcd.field.driver import Clock
+from vvcd.field.link import BUSY, ILLEGAL_ADDRESS, ILLEGAL_VALUE, RefusedError
+from vvcd.field.profile import Flag, Order, Profile, Value
+from vvcd.field.registers import COILS, DISCRETE_INPUTS, HOLDING, WRITE_COIL, Cell, Request
+from vvcd.site import Capacitor, Meter, Switched
+
+from ..points import MeterPoint, SwitchPoint
+from .device import Device
+
+MOTOR_S = 4.0  # from a pulse to the new position
+
+_RANGES = {
+    "h": (-0x7FFF, 0x7FFF),
+    "H": (0, 0xFFFE),
+    "i": (-(2**31), 2**31 - 1),
+    "I": (0, 2**32 - 1),
+}
+
+
+class _Mapped(Device):
+    def __init__(self, profile: Profile, clock: Clock) -> None:
+        super().__init__(clock)
+        self._profile = profile
+        self._tables: dict[int, bytearray] = {}  # a bit takes a whole register here
+        orders = [order for _, order in profile.write if order]
+        for cell in map(profile.cell, [*profile.read.points, *orders]):
+            table = self._tables.setdefault(cell.table, bytearray())
+            table.extend(bytes(max(0, 2 * cell.end - len(table))))
+
+    def _setter(self, value: Value, ratio: float = 1) -> Callable[[float], None]:
+        cell = self._profile.cell(value)
+        table, at = self._tables[cell.table], 2 * cell.address
+        pack_into, limits = struct.Struct(">" + cell.code).pack_into, _RANGES.get(cell.code)
+        swapped = self._profile.word_order == "low_first" and cell.end - cell.address == 2
+        offset, scale = value.offset, value.scale
+
+        def put(primary: float) -> None:
+            raw = (primary / ratio - offset) / scale
+            pack_into(table, at, min(max(round(raw), limits[0]), limits[1]) if limits else raw)
+            if swapped:
+                table[at : at + 4] = table[at + 2 : at + 4] + table[at : at + 2]
+
+        return put
+
+    def _read(self, table: int, address: int, count: int) -> bytes:
+        if count > self._profile.link.max_read:
+            raise RefusedError(ILLEGAL_VALUE)
+        self._refresh()
+        data = bytes(self._tables.get(table, b"")[2 * address : 2 * (address + count)])
+        if len(data) != 2 * count:
+            raise RefusedError(ILLEGAL_ADDRESS)
+        if table in (COILS, DISCRETE_INPUTS):
+            bits = sum(bool(bit) << n for n, bit in enumerate(data[1::2]))
+            return bits.to_bytes((count + 7) // 8, "little")
+        return data
+
+    def _refresh(self) -> None:
+        raise NotImplementedError
+
+
+class MappedMeter(_Mapped):
+    def __init__(self, entry: Meter, profile: Profile, point: MeterPoint, clock: Clock) -> None:
+        super().__init__(profile, clock)
+        self.point = point
+        read, ratio = profile.read, entry.pt_ratio * entry.ct_ratio
+        self._volts = [self._setter(value, entry.pt_ratio) for value in read.volts]
+        self._kw = [self._setter(v, -ratio if entry.invert_kw else ratio) for v in read.kw]
+        self._kvar = [self._setter(v, -ratio if entry.invert_kvar else ratio) for v in read.kvar]
+
+    def _refresh(self) -> None:
+        if self.frozen:
+            return
+        point = self.point
+        for put, volts in zip(self._volts, point.volts, strict=False):
+            put(volts * self.gain)
+        for put, kw in zip(self._kw, point.kw, strict=False):
+            put(kw)
+        for put, kvar in zip(self._kvar, point.kvar, strict=False):
+            put(kvar)
+
+
+class MappedSwitch(_Mapped):
+    """A tap changer or a capacitor. It obeys a pulse only while it is held and at rest."""
+
+    def __init__(self, entry: Switched, profile: Profile, point: SwitchPoint, clock: Clock) -> None:
+        super().__init__(profile, clock)
+        self.point = point
+        self.stuck = False  # it acknowledges a pulse and stays put
+        self.reversed = False  # it moves against the pulse
+        self.pulses = 0  # received, whether or not it moved
+        self.on_pulse: Callable[[int], None] | None = None  # is given +1 or -1
+        read = profile.read
+        assert read.position
+        self._volts = [self._setter(value, entry.pt_ratio) for value in read.volts]
+        self._position = self._setter(read.position)
+        self._operations = self._setter(read.operations) if read.operations else None
+        self._flags: dict[Cell, list[tuple[int, Flag]]] = {}
+        for index, flag in enumerate((read.remote, read.ready, read.held)):
+            if flag:
+                self._flags.setdefault(profile.cell(flag), []).append((index, flag))
+        self._shown: Sequence[bool] = ()
+        self._lease = profile.write.lease
+        self._lease_cell = profile.cell(self._lease) if self._lease else None
+        self._discharge_s = entry.discharge_s if isinstance(entry, Capacitor) else 0
+        self._last_position = point.position
+        self._may_close_s = -math.inf
+        self._motion: tuple[float, int] | None = None  # when it arrives, and its direction
+
+    def move_unasked(self, steps: int) -> None:
+        point = self.point
+        point.target = min(max(point.position + steps, point.lowest), point.highest)
+
+    def tick(self, now_s: float) -> None:
+        super().tick(now_s)
+        point = self.point
+        if self.local:
+            point.held = False
+        if point.position < self._last_position:
+            self._may_close_s = now_s + self._discharge_s
+        self._last_position = point.position
+        if self._motion and now_s >= self._motion[0]:
+            self.move_unasked(self._motion[1])
+            self._motion = None
+            if point.target is not None and point.target < point.position:
+                self._may_close_s = now_s + self._discharge_s
+                self._last_position = point.target
+
+    def _expire(self) -> None:
+        super()._expire()
+        self.point.held = False
+
+    def _ready(self) -> bool:
+        resting = self._motion is None and self.point.target is None
+        return resting and (self._clock() >= self._may_close_s or self.point.position > 0)
+
+    def _refresh(self) -> None:
+        point = self.point
+        if not self.frozen:
+            for put in self._volts:
+                put(point.volts * self.gain)
+        self._position(point.position)
+        if self._operations:
+            self._operations(point.operations)
+        states = not self.local, self._ready(), point.held and not self.local
+        if states != self._shown:
+            self._shown = states
+            for cell, flags in self._flags.items():
+                self._store(cell, _raw_for([(flag, states[index]) for index, flag in flags]))
+        if self._lease and self._lease_cell:
+            self._store(self._lease_cell, math.ceil(self._left_s() / self._lease.unit_s - 1e-6))
+
+    def _store(self, cell: Cell, raw: int) -> None:
+        self._tables[cell.table][2 * cell.address : 2 * cell.end] = raw.to_bytes(2)
+
+    def _write(self, request: Request) -> None:
+        coil, raw = request.function == WRITE_COIL, int.from_bytes(request.data)
+        cell, write = Cell(request.address, "H", COILS if coil else HOLDING), self._profile.write
+
+        def matches(order: Order | None) -> bool:
+            if order is None or self._profile.cell(order) != cell:
+                return False
+            return bool(raw) == bool(order.value) if coil else raw == order.value & 0xFFFF
+
+        if request.size != 1:
+            raise RefusedError(ILLEGAL_ADDRESS)
+        if self._lease and cell == self._lease_cell:
+            self.point.held = raw > 0
+            self._lease_ends_s = self._clock() + raw * self._lease.unit_s if raw else math.inf
+        elif matches(write.step_up) or matches(write.step_down):
+            self._pulse(1 if matches(write.step_up) else -1)
+        elif matches(write.hold) or matches(write.release):
+            self.point.held = matches(write.hold)
+        else:
+            raise RefusedError(ILLEGAL_ADDRESS)
+
+    def _pulse(self, direction: int) -> None:
+        self.pulses += 1
+        if self.on_pulse:
+            self.on_pulse(direction)
+        if not self.point.held or not self._ready():
+            raise RefusedError(BUSY)
+        if not self.stuck:
+            self._motion = self._clock() + MOTOR_S, -direction if self.reversed else direction
+
+
+def _raw_for(wanted: list[tuple[Flag, bool]]) -> int:
+    """A register's value that shows as many as it can of these flags in these states."""
+    bits = sum({1 << f.bit for f, on in wanted if f.bit is not None and on != f.invert})
+    choices = [bits, 1, *(value for flag, _ in wanted for value in flag.values), 2, 0xFFFE]
+    return max(choices, key=lambda raw: sum(flag.test(raw) == on for flag, on in wanted))

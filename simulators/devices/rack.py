@@ -1,0 +1,73 @@
+"""Every device of a site, simulated."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from vvcd import site as entries
+from vvcd.field.driver import Clock
+from vvcd.field.fleet import address_of
+from vvcd.field.link import Link
+from vvcd.field.profile import Profile, load_profiles
+
+from ..points import InverterPoint, MeterPoint, Point, SwitchPoint
+from .device import Device
+from .gateway import Gateway, MemoryLink
+from .inverter import Build, SunSpecInverter
+from .mapped import MappedMeter, MappedSwitch
+from .sunspec import SunSpecMeter
+
+
+class Rack:
+    """`points` is by entry name. An inverter that `builds` does not name is of the 700 series."""
+
+    def __init__(
+        self,
+        site: entries.Site,
+        points: Mapping[str, Point],
+        clock: Clock,
+        builds: Mapping[str, Build] | None = None,
+    ) -> None:
+        self.site = site
+        self.gateways: dict[tuple[str, int], Gateway] = {}
+        self._clock = clock
+        self._devices: dict[str, Device] = {}
+        self._addresses = {entry.name: address_of(entry) for entry in (*site.devices, *site.group)}
+        for address in self._addresses.values():
+            self.gateways.setdefault(address, Gateway(clock))
+        profiles = load_profiles(site)
+        for entry in site.devices:
+            build = (builds or {}).get(entry.name)
+            device = _simulate(entry, profiles[entry.name], points[entry.name], clock, build)
+            self._devices[entry.name] = self.gateway(entry.name).units[entry.unit] = device
+
+    def device(self, name: str) -> Any:
+        """A SunSpecInverter, MappedSwitch, MappedMeter or SunSpecMeter, with its fault hooks."""
+        return self._devices[name]
+
+    def gateway(self, name: str) -> Gateway:
+        """The one that this device or group is behind."""
+        return self.gateways[self._addresses[name]]
+
+    def connect(self, host: str, port: int) -> Link:
+        return MemoryLink(self.gateways[host, port], {})
+
+    def tick(self) -> None:
+        """Run the timers and motors up to the clock's time."""
+        now_s = self._clock()
+        for gateway in self.gateways.values():
+            gateway.tick(now_s)
+        for device in self._devices.values():
+            device.tick(now_s)
+
+
+def _simulate(
+    entry: entries.Device, profile: Profile, point: Point, clock: Clock, build: Build | None
+) -> Device:
+    if isinstance(entry, entries.Inverter) and isinstance(point, InverterPoint):
+        return SunSpecInverter(entry, point, clock, build)
+    if isinstance(entry, entries.Switched) and isinstance(point, SwitchPoint):
+        return MappedSwitch(entry, profile, point, clock)
+    assert isinstance(entry, entries.Meter) and isinstance(point, MeterPoint)
+    if profile.kind == "sunspec":
+        return SunSpecMeter(entry, point, clock)
+    return MappedMeter(entry, profile, point, clock)

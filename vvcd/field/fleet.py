@@ -1,0 +1,125 @@
+"""All the devices of a site, read and commanded together."""
+
+import asyncio
+import math
+import time
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from vvcd.field.channel import Channel, Job, Slot
+from vvcd.field.driver import Clock, Driver
+from vvcd.field.inverter import SunSpecInverter
+from vvcd.field.link import Connect
+from vvcd.field.mapped import MappedMeter, MappedSwitch
+from vvcd.field.measurements import SunSpecMeter
+from vvcd.field.profile import Profile, load_profiles
+from vvcd.field.tcp import TcpLink
+from vvcd.field.unit import Permit, Unit
+from vvcd.site import Device, Endpoint, Inverter, Meter, Site
+from vvcd.values import Command, Outcome, Sample
+
+
+def driver_for(
+    unit: Unit, entry: Device, profile: Profile, lease_s: int, clock: Clock
+) -> Driver[Any]:
+    if isinstance(entry, Inverter):
+        return SunSpecInverter(unit, entry, profile, lease_s, clock)
+    if not isinstance(entry, Meter):
+        return MappedSwitch(unit, entry, profile, lease_s, clock)
+    if profile.kind == "sunspec":
+        return SunSpecMeter(unit, entry)
+    return MappedMeter(unit, entry, profile)
+
+
+def address_of(entry: Endpoint) -> tuple[str, int]:
+    host = entry.host.lower()
+    return "127.0.0.1" if host == "localhost" else host, entry.port
+
+
+class Fleet:
+    """`clock` is the cycle's, and may run fast; every `wait_s` is in real seconds."""
+
+    def __init__(self, site: Site, clock: Clock, connect: Connect = TcpLink) -> None:
+        self._clock, self._connect = clock, connect
+        self._channels: dict[tuple[str, int], Channel] = {}
+        self._slots: dict[str, Slot] = {}
+        self._channel_of: dict[Slot, Channel] = {}
+        self._last_poll: tuple[float, float] | None = None
+        profiles = load_profiles(site)
+        for entry in site.devices:
+            profile = profiles[entry.name]
+            unit = Unit(self._channel(entry).link, entry, profile.link)
+            driver = driver_for(unit, entry, profile, site.control.lease_s, clock)
+            self._slots[entry.name] = self._add(entry, driver)
+
+    def _channel(self, entry: Endpoint) -> Channel:
+        address = address_of(entry)
+        if address not in self._channels:
+            self._channels[address] = Channel(self._connect(*address), self._clock)
+        return self._channels[address]
+
+    def _add(self, entry: Endpoint, driver: Driver[Any]) -> Slot:
+        slot = Slot(driver, entry.timeout_s, Sample(None, -math.inf, "it has not answered yet"))
+        self._channel_of[slot] = self._channel(entry)
+        self._channel(entry).slots.append(slot)
+        return slot
+
+    async def poll(self, wait_s: float) -> dict[str, Sample]:
+        """The latest of every device, once the healthy ones have answered or `wait_s` is up.
+
+        Reads that are still under way go on, and serve the next poll. It never writes.
+        """
+        now_s = self._clock()
+        speed = self._speed(now_s)
+        waits = []
+        for channel in self._channels.values():
+            channel.queue_reads(now_s, speed)
+            if channel.link.instant:
+                await channel.work()
+            else:
+                waits += channel.swept()
+        if waits:
+            await asyncio.wait(waits, timeout=wait_s)
+        return {name: slot.sample for name, slot in self._slots.items()}
+
+    def _speed(self, now_s: float) -> float:
+        """How many times as fast as real time the clock ran since the last poll."""
+        real_s = time.monotonic()
+        then_s, real_then_s = self._last_poll or (now_s, 0)
+        self._last_poll = now_s, real_s
+        return (now_s - then_s) / max(real_s - real_then_s, 1e-6)
+
+    async def send(self, commands: Sequence[Command], wait_s: float) -> list[Outcome]:
+        """Carry out commands, each device's in order. None starts writing after `wait_s`."""
+        deadline = time.monotonic() + wait_s
+        jobs = []
+        for command in commands:
+            slot = self._slots[command.device]
+            jobs.append(Job(slot, partial(slot.driver.obey, command), Permit(deadline)))
+        await self._run(jobs, wait_s)
+        return [Outcome(c, *job.give_up()) for c, job in zip(commands, jobs, strict=True)]
+
+    async def _run(self, jobs: list[Job], wait_s: float) -> None:
+        batches: dict[Channel, list[Job]] = {}
+        for job in jobs:
+            batches.setdefault(self._channel_of[job.slot], []).append(job)
+        waits = []
+        try:
+            for channel, batch in batches.items():
+                channel.queue_jobs(batch)
+                if channel.link.instant:
+                    await channel.work()
+                else:
+                    waits.append(channel.obeyed())
+            if waits:
+                await asyncio.wait(waits, timeout=wait_s)
+        except BaseException:
+            for job in jobs:
+                job.give_up()
+            raise
+
+    async def close(self) -> None:
+        """Stop all work and hang up. It releases nothing."""
+        for channel in self._channels.values():
+            await channel.close()

@@ -1,0 +1,223 @@
+"""Profiles: what a kind of device keeps in its registers, as data. See docs/profiles.md."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+import vvcd_profiles
+from vvcd.errors import InputError, suggest
+from vvcd.field.registers import COILS, DISCRETE_INPUTS, HOLDING, INPUT, MAX_READ, Block, Cell
+from vvcd.site import Site, Table, explain, kind_of, label
+from vvcd.textfile import read_toml
+
+FOLDER = Path(vvcd_profiles.__file__).parent
+SUNSPEC_MIN_READ = 50  # the older models change their scale factors, so must come in one read
+
+_TABLES = {"coil": COILS, "discrete": DISCRETE_INPUTS, "holding": HOLDING, "input": INPUT}
+_CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "float32": "f"}
+_SUITS = {"sunspec": ("inverter", "meter")}
+
+Address = Annotated[int, Field(ge=0, le=65536)]
+
+
+class Value(Table):
+    """A number: what the registers hold, times `scale`, plus `offset`."""
+
+    table: Literal["holding", "input", "coil", "discrete"] = "holding"
+    address: Address
+    type: Literal["int16", "uint16", "int32", "uint32", "float32"] = "uint16"
+    scale: float = 1
+    offset: float = 0
+    missing: int | None = None  # what the registers hold when there is no value
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("scale must not be 0")
+        if self.table in ("coil", "discrete") and self.type != "uint16":
+            raise ValueError(f'a {self.table} is one bit: remove "type"')
+        return self
+
+
+class Flag(Table):
+    """True when `bit` is set, when the register holds one of `values`, or else when it is not 0."""
+
+    table: Literal["holding", "input", "coil", "discrete"] = "holding"
+    address: Address
+    bit: Annotated[int, Field(ge=0, le=15)] | None = None
+    values: list[int] = Field(default=[])
+    invert: bool = False
+
+    @model_validator(mode="after")
+    def _one_test(self) -> Self:
+        if self.bit is not None and self.values:
+            raise ValueError('give "bit" or "values", not both')
+        return self
+
+    def test(self, raw: int) -> bool:
+        if self.bit is not None:
+            return bool(raw >> self.bit & 1) != self.invert
+        return (raw in self.values if self.values else raw != 0) != self.invert
+
+
+class Order(Table):
+    table: Literal["holding", "coil"] = "holding"
+    address: Address
+    value: Annotated[int, Field(ge=-32768, le=65535)] = 1
+
+
+class Lease(Table):
+    """A register that suspends the device's own control for as long as is written to it."""
+
+    address: Address
+    unit_s: Annotated[int, Field(ge=1, le=60)] = 1
+    counts_down: bool = True  # reading it gives the time left
+
+
+class Reads(Table):
+    volts: list[Value] = Field(default=[], max_length=3)
+    kw: list[Value] = Field(default=[], max_length=3)
+    kvar: list[Value] = Field(default=[], max_length=3)
+    position: Value | None = None
+    operations: Value | None = None
+    remote: Flag | None = None
+    ready: Flag | None = None
+    held: Flag | None = None
+
+    @property
+    def points(self) -> list[Value | Flag]:
+        singles = (self.position, self.operations, self.remote, self.ready, self.held)
+        return [*self.volts, *self.kw, *self.kvar, *filter(None, singles)]
+
+
+class Writes(Table):
+    step_up: Order | None = None
+    step_down: Order | None = None
+    lease: Lease | None = None
+    hold: Order | None = None
+    release: Order | None = None
+
+
+class Quirks(Table):
+    write_function: Literal[6, 16] | None = None  # for one register; left out, both are tried
+    max_read: Annotated[int, Field(ge=2, le=MAX_READ)] = MAX_READ
+    max_skip: Annotated[int, Field(ge=0, le=MAX_READ)] = 0
+    gap_s: Annotated[float, Field(ge=0, le=5)] = 0
+    connect_delay_s: Annotated[float, Field(ge=0, le=10)] = 0
+
+
+class Profile(Table):
+    format: Literal[1]
+    kind: Literal["sunspec", "tap_changer", "capacitor", "meter"]
+    source: str = ""  # where its addresses come from
+    met_hardware: bool = False
+    address_base: Literal[0, 1] = 0
+    word_order: Literal["high_first", "low_first"] = "high_first"
+    switch_off_other_modes: bool = False
+    link: Quirks = Quirks()
+    read: Reads = Reads()
+    write: Writes = Writes()
+
+    def cell(self, point: Value | Flag | Order | Lease) -> Cell:
+        code = _CODES[point.type] if isinstance(point, Value) else "H"
+        table = HOLDING if isinstance(point, Lease) else _TABLES[point.table]
+        return Cell(point.address - self.address_base, code, table)
+
+    @cached_property
+    def block(self) -> Block:
+        """One poll: the values of `read.points`, then the lease's time left if it tells it."""
+        cells = [self.cell(point) for point in self.read.points]
+        if self.write.lease and self.write.lease.counts_down:
+            cells.append(self.cell(self.write.lease))
+        return Block(cells, self.link.max_read, self.link.max_skip, self.word_order == "low_first")
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if mistakes := list(self._mistakes()):
+            raise ValueError("; ".join(mistakes))
+        if self.kind != "sunspec":
+            _ = self.block  # refuses values that overlap
+        return self
+
+    def _mistakes(self) -> Iterator[str]:
+        given = {f"read.{key}" for key, point in self.read if point}
+        given |= {f"write.{key}" for key, point in self.write if point}
+        needed: set[str] = set()
+        allowed: set[str] = set()
+        if self.kind == "sunspec":
+            given |= self.model_fields_set & {"address_base", "word_order"}
+            if self.link.max_read < SUNSPEC_MIN_READ:
+                yield f"link.max_read must be at least {SUNSPEC_MIN_READ} for SunSpec"
+        elif self.kind == "meter":
+            allowed = {"read.volts", "read.kw", "read.kvar"}
+            needed = set() if given & allowed else {"read.volts"}
+        else:
+            needed = {"read.position", "read.held", "write.step_up", "write.step_down"}
+            needed |= {"write.lease"} if self.write.lease else {"write.hold", "write.release"}
+            allowed = {"read.volts", "read.operations", "read.remote", "read.ready"}
+        yield from (f"add {key}" for key in sorted(needed - given))
+        for key in sorted(given - needed - allowed):
+            yield f"remove {key}, which this {self.kind} profile cannot use"
+        orders = [order for _, order in self.write if order]
+        for point in (*self.read.points, *orders):
+            cell = self.cell(point)
+            if cell.address < 0 or cell.end > 65536:
+                yield f"address {point.address} is out of range for address_base"
+        if self.write.step_up and self.write.step_up == self.write.step_down:
+            yield "write.step_up and write.step_down must differ"
+
+
+def built_in() -> list[str]:
+    return sorted(path.stem for path in FOLDER.glob("*.toml"))
+
+
+def load_profile(name: str, folder: Path = Path()) -> Profile:
+    """A built-in profile by its name, or a file by its path from `folder`."""
+    path = FOLDER / f"{name}.toml" if name in built_in() else folder / name.replace("\\", "/")
+    if not path.suffix and not path.is_file():
+        raise InputError(f'no profile is named "{name}". {suggest(name, built_in())}')
+    data = read_toml(path)
+    try:
+        return Profile.model_validate(data)
+    except ValidationError as error:
+        raise InputError(explain(path, Profile, data, error)) from None
+
+
+def load_profiles(site: Site) -> dict[str, Profile]:
+    """Each device's profile, by the device's name. Raises InputError with every mistake."""
+    loaded: dict[str, Profile | None] = {}
+    profiles, problems = {}, []
+    for entry in site.devices:
+        if entry.profile not in loaded:
+            try:
+                loaded[entry.profile] = load_profile(entry.profile, site.path.parent)
+            except InputError as error:
+                loaded[entry.profile] = None
+                problems += [f"{label(entry)}: {line}" for line in str(error).splitlines()]
+        if profile := loaded[entry.profile]:
+            profiles[entry.name] = profile
+            if not _suits(profile, kind_of(entry)):
+                fit = [name for name in built_in() if _suits(load_profile(name), kind_of(entry))]
+                problems.append(
+                    f'{label(entry)}: profile "{entry.profile}" is of kind {profile.kind}. '
+                    f"Choose from {', '.join(fit)}, or give the path of your own."
+                )
+    site.refuse(problems)
+    return profiles
+
+
+def _suits(profile: Profile, kind: str) -> bool:
+    return kind in _SUITS.get(profile.kind, (profile.kind,))
+
+
+def lacks_timer(site: Site) -> list[str]:
+    """The tap changers and capacitors that would stay held if vvcd died.
+
+    Whether an inverter has a timer shows only when it is read.
+    """
+    profiles = load_profiles(site)
+    switched = (*site.tap_changer, *site.capacitor)
+    return [entry.name for entry in switched if profiles[entry.name].write.lease is None]
