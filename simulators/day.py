@@ -13,7 +13,16 @@ from numpy.typing import NDArray
 
 from vvcd.errors import InputError, suggest
 
+Floats = NDArray[np.float64]
+
 DAY_S = 86_400
+# A mixed rural feeder's load, as a fraction of its peak, by hour.
+LOAD_HOURS = (0, 3, 5, 7, 9, 12, 15, 17, 19, 20.5, 22, 24)
+LOAD_SHARES = (0.42, 0.33, 0.35, 0.56, 0.52, 0.46, 0.52, 0.70, 0.90, 0.86, 0.64, 0.42)
+
+
+def typical_load(times_s: Floats) -> Floats:
+    return np.interp(times_s / 3600, LOAD_HOURS, LOAD_SHARES)
 
 
 def clock_text(time_s: float) -> str:
@@ -26,17 +35,18 @@ class Day:
     name: str
     times_s: list[float]  # since midnight, rising
     columns: tuple[str, ...]  # "load", "pv", "load.NAME" or "pv.NAME"
-    values: NDArray[np.float64]  # times x columns
+    values: Floats  # times x columns
+    notes: tuple[str, ...] = ()  # what reading it had to assume
 
     @cached_property
     def _places(self) -> dict[str, int]:
         return {name: place for place, name in enumerate(self.columns)}
 
-    def at(self, time_s: float) -> NDArray[np.float64]:
+    def at(self, time_s: float) -> Floats:
         """Each column, interpolated. The first and last rows hold, and the day repeats."""
         times, time_s = self.times_s, time_s % DAY_S
         after = bisect_right(times, time_s)
-        row: NDArray[np.float64] = self.values[max(after - 1, 0)]
+        row: Floats = self.values[max(after - 1, 0)]
         if 0 < after < len(times):
             share = (time_s - times[after - 1]) / (times[after] - times[after - 1])
             row = row + share * (self.values[after] - row)
@@ -62,4 +72,5 @@ class Day:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(["time", *self.columns])
         for time_s, row in zip(self.times_s, self.values, strict=True):
-            writer.writerow([clock_text(time_s), *(f"{value:.6g}" for value in row.tolist())])
+            clock = clock_text(time_s) if time_s < DAY_S else "24:00:00"
+            writer.writerow([clock, *(f"{value:.6g}" for value in row.tolist())])

@@ -3,19 +3,13 @@
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from vvcd.grid.script import open_circuit
 
-from .day import DAY_S, Day
+from .day import DAY_S, Day, Floats, typical_load
 from .equipment import names_of
 from .wiring import activate, bus_of
 
-Floats = NDArray[np.float64]
-
-# A mixed rural feeder's load, as a fraction of its peak, by hour.
-LOAD_HOURS = (0, 3, 5, 7, 9, 12, 15, 17, 19, 20.5, 22, 24)
-LOAD_SHARES = (0.42, 0.33, 0.35, 0.56, 0.52, 0.46, 0.52, 0.70, 0.90, 0.86, 0.64, 0.42)
 SUNRISE_H, SUNSET_H = 5.75, 18.75
 CLOUDS_FROM_H, CLOUDS_UNTIL_H = 10.25, 17.0
 CLOUD_S, GAP_S = 330, 420  # median lengths of a cumulus's shadow and of the sun between two
@@ -23,10 +17,6 @@ EDGE_S = (40, 150)  # a shadow's edge passes in this time, so the sun can move 7
 SHADE = (0.2, 0.55)  # what a cloud lets through
 CROSSING_S = 480  # a shadow's time from one end of the feeder to the other
 WANDER = 0.12  # how far one load strays from the common curve
-
-
-def typical_load(times_s: Floats) -> Floats:
-    return np.interp(times_s / 3600, LOAD_HOURS, LOAD_SHARES)
 
 
 def _clear_sky(times_s: Floats) -> Floats:

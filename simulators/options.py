@@ -1,0 +1,107 @@
+"""The options that vvcd-sim's commands share, and their checks."""
+
+import functools
+import inspect
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vvcd.errors import InputError
+
+MAX_SPEED = 10_000  # the daemon's own limit
+
+
+def _for_day(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="Reading the day file")
+
+
+@dataclass(frozen=True)
+class Picks:
+    """What to take from a day file that is not in the plain format."""
+
+    pv_column: Annotated[str | None, _for_day("The column of sun or PV power.", "NAME")] = None
+    pv_scale: Annotated[float, _for_day("Multiplies PV to a share: 0.001 for W/m².", "X")] = 1
+    load_column: Annotated[str | None, _for_day("The column of load.", "NAME")] = None
+    load_scale: Annotated[float, _for_day("Multiplies load to a share of the feeder's.", "X")] = 1
+    load: Annotated[str | None, _for_day('With no load column: "typical", or a share.', "X")] = None
+    time_column: Annotated[str | None, _for_day("If several columns hold times.", "NAME")] = None
+    date: Annotated[str | None, _for_day("YYYY-MM-DD, or as the file writes it.", "DATE")] = None
+    max_gap: Annotated[float | None, _for_day("Interpolate across this long.", "MINUTES")] = None
+
+    def scale(self, kind: str) -> float:
+        return self.pv_scale if kind == "pv" else self.load_scale
+
+
+PLAIN = Picks()
+
+SiteOrCase = Annotated[
+    Path | None, typer.Argument(metavar="[SITE]", help="A site file; else the built-in case.")
+]
+DayFile = Annotated[
+    Path | None, typer.Option(metavar="CSV", help="Load and sun; else a generated cloudy day.")
+]
+PlantFile = Annotated[
+    Path | None, typer.Option(metavar="DSS", help="Simulate this feeder, not the site's model.")
+]
+MeterError = Annotated[
+    float, typer.Option(metavar="PCT", help="Each sensor's offset is up to this, plus noise.")
+]
+Seed = Annotated[int, typer.Option(min=0, help="Of the generated day and the sensors' errors.")]
+Start = Annotated[str, typer.Option(metavar="HH:MM", help="The time of day to start at.")]
+Speed = Annotated[float, typer.Option(metavar="X", help="Simulated seconds in a real one.")]
+
+
+def with_picks(command: Callable[..., None]) -> Callable[..., None]:
+    """Offer the fields of Picks as options, in place of the command's `picks` parameter."""
+    fields = inspect.signature(Picks).parameters
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "picks"]
+
+    @functools.wraps(command)
+    def gather(**given: Any) -> None:
+        picks = Picks(**{name: given.pop(name) for name in fields})
+        for option, scale in (("--pv-scale", picks.pv_scale), ("--load-scale", picks.load_scale)):
+            if not math.isfinite(scale) or not scale:
+                raise InputError(f"{option} {scale:g}: give a number other than 0.")
+        if picks.max_gap is not None:
+            check_range("--max-gap", picks.max_gap, 0, 1440)
+        if picks.load is not None and picks.load_column:
+            raise InputError("--load and --load-column both give the load. Leave one out.")
+        if picks != PLAIN and given["day"] is None:
+            raise InputError("The options that read a day file need one: give --day.")
+        command(**given, picks=picks)
+
+    parameters = [*own, *fields.values()]
+    gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    gather.__annotations__ = {p.name: p.annotation for p in parameters}
+    return gather
+
+
+def check_range(option: str, value: float, low: float, high: float) -> float:
+    if not low <= value <= high:
+        raise InputError(f"{option} {value:g}: give a number from {low:.3g} to {high:g}.")
+    return value
+
+
+def check_writable(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Fail now and not after the run, and leave the files as they are."""
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"{path}: this run already uses that file. Choose another name.")
+        taken.add(path.resolve())
+        try:
+            if not os.path.lexists(path):
+                path.touch()
+                path.unlink()
+            elif not path.is_fifo():
+                path.open("a").close()
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot write it: {error.strerror}. Name a file in a folder that exists "
+                "and that you may write."
+            ) from None
