@@ -1,5 +1,6 @@
 """The daemon's own cycle and drivers against the plant, in virtual time."""
 
+import asyncio
 from pathlib import Path
 
 from vvcd.field.fleet import Fleet
@@ -70,6 +71,7 @@ class Bench:
 
     async def step(self) -> list[Event]:
         """Move the plant, then run the loops that are due. `plant.state` is what they read."""
+        await asyncio.sleep(0)  # in-memory links never wait, and Ctrl-C needs a turn
         self.rack.tick()
         self.plant.step(self.time_s)
         try:

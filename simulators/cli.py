@@ -1,63 +1,218 @@
-"""`vvcd-sim`: study a day, serve simulated devices, or watch the demo."""
+"""`vvcd-sim`: study a day, serve simulated devices, or watch the demo.
 
+Each command imports what it needs, so that `--help` answers at once.
+"""
+
+import asyncio
 import json
-import tempfile
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
 from vvcd.cli.common import execute, new_app
+from vvcd.errors import InputError, VvcdError, suggest
+
+from .options import (
+    MAX_SPEED,
+    PLAIN,
+    DayFile,
+    MeterError,
+    Picks,
+    PlantFile,
+    Seed,
+    SiteOrCase,
+    Speed,
+    Start,
+    check_range,
+    check_writable,
+    with_picks,
+)
+
+if TYPE_CHECKING:
+    from vvcd.site import Site
+
+    from .day import Day
+
+STRATEGIES = ("adaptive", "shi-baran", "local")
+MAX_METER_ERROR_PCT = 20
 
 app = new_app("Try vvcd on a simulated feeder.")
 
 
-@app.callback()
-def _root() -> None:
-    pass
+@app.command()
+def demo(
+    speed: Speed = 60,
+    start: Start = "10:00",
+    hours: Annotated[float, typer.Option(metavar="H", help="Simulated hours to run for.")] = 3,
+    seed: Seed = 1,
+) -> None:
+    """Watch the daemon control the built-in feeder through a cloudy day."""
+    from .demo import run_demo
+
+    check_range("--speed", speed, 0.01, MAX_SPEED)
+    run_demo(speed, _seconds(start), round(3600 * check_range("--hours", hours, 0.01, 240)), seed)
 
 
 @app.command()
+@with_picks
 def study(
-    site: Annotated[Path | None, typer.Argument()] = None,
-    day: Path | None = None,
-    plant: Path | None = None,
-    strategy: str | None = None,
-    meter_error: float = 0,
-    seed: int = 1,
-    start: str = "00:00",
-    hours: float | None = None,
-    trace: Path | None = None,
-    as_json: Annotated[bool, typer.Option("--json")] = False,
+    site: SiteOrCase = None,
+    day: DayFile = None,
+    plant: PlantFile = None,
+    strategy: Annotated[
+        list[str] | None,
+        typer.Option(metavar="S", help="adaptive, shi-baran or local. Repeat it to compare."),
+    ] = None,
+    meter_error: MeterError = 0,
+    seed: Seed = 1,
+    start: Start = "00:00",
+    hours: Annotated[
+        float | None, typer.Option(metavar="H", help="How long; else until midnight.")
+    ] = None,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="CSV", help="Write the taps and vars of every step.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="HTML", help="Write a report that compares strategies.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the score as JSON.")] = False,
+    picks: Picks = PLAIN,
 ) -> None:
-    """Run a day in virtual time, and score it."""
-    from vvcd.site import load_site
-
-    from .dayfile import read_day
+    """Run a day in virtual time through the daemon's own cycle, and score it."""
     from .study import run_study
-    from .weather import cloudy_day
+    from .terminal import print_scores, progress_for
 
-    with tempfile.TemporaryDirectory() as folder:
-        if site is None:
-            from vvcd.cli.init import write_site
-
-            site = write_site(Path(__file__).parent / "ieee34" / "feeder.dss", Path(folder))
-        loaded = load_site(site)
-        path = plant or loaded.resolve(loaded.feeder)
-        result = run_study(
+    check_range("--meter-error", meter_error, 0, MAX_METER_ERROR_PCT)
+    start_s = _seconds(start)
+    if hours is not None:
+        check_range("--hours", hours, 0.01, 24 - start_s / 3600)
+    with _open_site(site) as loaded:
+        strategies = _strategies(strategy or [], loaded.control.strategy, report is not None)
+        model = loaded.resolve(loaded.feeder)
+        check_writable((trace, report), (loaded.path, model, plant, day))
+        run = partial(
+            run_study,
             loaded,
-            read_day(day) if day else cloudy_day(path, seed),
-            strategy=strategy,
-            plant_path=path,
+            chosen := _load_day(day, picks, plant or model, seed),
+            plant_path=plant,
             meter_error_pct=meter_error,
             seed=seed,
-            start_s=int(start[:-3]) * 3600 + int(start[-2:]) * 60,
+            start_s=start_s,
             duration_s=None if hours is None else round(hours * 3600),
         )
+        studies = []
+        for name in strategies:
+            with progress_for(name) as progress:
+                studies.append(run(strategy=name, progress=progress))
+    if as_json:
+        first, *others = (result.summary for result in studies)
+        print(json.dumps(first | ({"compared": others} if others else {})), flush=True)
+    else:
+        print_scores(studies)
     if trace:
-        with trace.open("w", encoding="utf-8", newline="") as file:
-            result.record.write_trace(file)
-    print(json.dumps(result.summary, indent=None if as_json else 2))
+        _save(trace, studies[0].record.write_trace)
+    if report:
+        from .report import render_report
+
+        page = render_report(loaded, chosen, studies, meter_error)
+        _save(report, lambda file: file.write(page))
+
+
+@app.command()
+@with_picks
+def serve(
+    site: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")],
+    day: DayFile = None,
+    plant: PlantFile = None,
+    speed: Speed = 1,
+    start: Start = "00:00",
+    meter_error: MeterError = 0,
+    seed: Seed = 1,
+    picks: Picks = PLAIN,
+) -> None:
+    """Serve the site's devices over Modbus/TCP, on a simulated feeder, until stopped."""
+    from vvcd.service.logs import configure_logs
+    from vvcd.site import load_site
+
+    from .plant import Plant
+    from .serve import serve_until_signal
+
+    check_range("--speed", speed, 0.01, MAX_SPEED)
+    check_range("--meter-error", meter_error, 0, MAX_METER_ERROR_PCT)
+    start_s, loaded = _seconds(start), load_site(site)
+    path = plant or loaded.resolve(loaded.feeder)
+    configure_logs()
+    chosen = _load_day(day, picks, path, seed)
+    feeder = Plant(path, loaded, chosen, meter_error_pct=meter_error, seed=seed, start_s=start_s)
+    asyncio.run(serve_until_signal(loaded, feeder, speed))
+
+
+@app.command("day")
+@with_picks
+def print_day(
+    site: SiteOrCase = None, day: DayFile = None, seed: Seed = 1, picks: Picks = PLAIN
+) -> None:
+    """Print the day that a study would use, in the plain format."""
+    from .case import FEEDER
+
+    with _open_site(site) if site else nullcontext() as loaded:
+        feeder = loaded.resolve(loaded.feeder) if loaded else FEEDER
+    _load_day(day, picks, feeder, seed).write(sys.stdout)
+
+
+def _open_site(path: Path | None) -> "AbstractContextManager[Site]":
+    from vvcd.site import load_site
+
+    from .case import built_in_site
+
+    return nullcontext(load_site(path)) if path else built_in_site()
+
+
+def _load_day(path: Path | None, picks: Picks, feeder: Path, seed: int) -> "Day":
+    from vvcd.service.plain import printable
+
+    from .dayfile import read_day
+    from .weather import cloudy_day
+
+    day = read_day(path, picks) if path else cloudy_day(feeder, seed)
+    for note in day.notes:
+        print(printable(note), file=sys.stderr)
+    return day
+
+
+def _seconds(start: str) -> int:
+    from .day import DAY_S
+    from .stamps import parse_stamp
+
+    stamp = parse_stamp(start)
+    if stamp is None or stamp.date or stamp.time_s >= DAY_S:
+        raise InputError(f'--start "{start}" is no time of day. Write it as HH:MM, such as 13:30.')
+    return int(stamp.time_s)
+
+
+def _strategies(asked: list[str], own: str, comparing: bool) -> list[str]:
+    """The first is the one that the JSON and the trace describe."""
+    for name in asked:
+        if name not in STRATEGIES:
+            raise InputError(f'--strategy "{name}" is unknown. {suggest(name, STRATEGIES)}')
+    names = asked or [own]
+    if comparing and len(asked) < 2:
+        names = [*names, *(["local"] if asked else STRATEGIES)]
+    return list(dict.fromkeys(names))
+
+
+def _save(path: Path, write: Callable[[TextIO], object]) -> None:
+    try:
+        with path.open("w", encoding="utf-8", newline="") as file:
+            write(file)
+    except OSError as error:
+        raise VvcdError(f"{path}: cannot write it: {error.strerror}.") from None
+    print(f"Wrote {path}", file=sys.stderr)
 
 
 def main() -> None:

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .day import Floats
 from .points import SwitchPoint
 from .wiring import activate, wire_capacitor, wire_inverter, wire_regulator
-
-Floats = NDArray[np.float64]
 
 # The classes that steer inverters, and the property that lists which.
 _INVERTER_CONTROLS = {"invcontrol": "derlist", "expcontrol": "pvsystemlist"}
@@ -24,21 +23,16 @@ def names_of(dss: Any, kind: str) -> list[str]:
 
 
 class Regulator:
-    """A transformer with a RegControl."""
+    """A transformer, with the RegControls that move its tap."""
 
-    def __init__(self, dss: Any, control: str) -> None:
-        self._dss, self._control = dss, control
-        self.automatic = bool(activate(dss, f"regcontrol.{control}").Enabled())
-        self.sensor = wire_regulator(dss, control)
-        dss.RegControls.Name(control)
+    def __init__(self, dss: Any, name: str, controls: list[str]) -> None:
+        self._dss, self._controls = dss, controls
+        self.name, self.column = name, f"tap.{name}"
+        self.sensor, reach = wire_regulator(dss, controls[0])
+        dss.RegControls.Name(controls[0])
         self._index = dss.RegControls.Idx()
-        self.name = dss.RegControls.Transformer().lower()
-        self.column = f"tap.{self.name}"
-        winding = dss.RegControls.TapWinding()
-        dss.Transformers.Name(self.name)
-        dss.Transformers.Wdg(winding)
-        reach = dss.Transformers.NumTaps() // 2
-        self.point = SwitchPoint(-reach, reach, self.read())
+        position = self.read()
+        self.point = SwitchPoint(min(-reach, position), max(reach, position), position)
         self.held = False
 
     def read(self) -> int:
@@ -51,9 +45,10 @@ class Regulator:
 
     def hold(self, held: bool) -> None:
         self.held = held
-        self._dss.RegControls.Idx(self._index)
-        self._dss.RegControls.Reset()  # or a step that is already timing out would still be made
-        activate(self._dss, f"regcontrol.{self._control}").Enabled(self.automatic and not held)
+        for control in self._controls:
+            self._dss.RegControls.Name(control)
+            self._dss.RegControls.Reset()  # or a step that is already timing out would be made
+            activate(self._dss, f"regcontrol.{control}").Enabled(not held)
 
 
 class Bank:
@@ -88,19 +83,23 @@ class Bank:
             self.move(position)
 
 
-def find_regulators(dss: Any, wanted: set[str]) -> dict[str, Regulator]:
-    """By transformer: those with a working control, and the `wanted` with a disabled one."""
-    controls = dss.RegControls.AllNames() if dss.RegControls.Count() else []
-    found = sorted((Regulator(dss, name) for name in controls), key=lambda r: r.automatic)
-    return {r.name: r for r in found if r.automatic or r.name in wanted}
+def find_regulators(dss: Any) -> dict[str, Regulator]:
+    controls = _controls_by_element(dss, "regcontrol", "transformer")
+    names = [*names_of(dss, "transformer"), *names_of(dss, "autotrans")]
+    return {name: Regulator(dss, name, controls[name]) for name in names if name in controls}
 
 
 def find_banks(dss: Any) -> dict[str, Bank]:
-    controls: dict[str, list[str]] = {}
-    for control in names_of(dss, "capcontrol"):
-        dss.CapControls.Name(control)
-        controls.setdefault(dss.CapControls.Capacitor().lower(), []).append(control)
+    controls = _controls_by_element(dss, "capcontrol", "capacitor")
     return {name: Bank(dss, name, controls.get(name, [])) for name in names_of(dss, "capacitor")}
+
+
+def _controls_by_element(dss: Any, kind: str, key: str) -> dict[str, list[str]]:
+    controls: dict[str, list[str]] = {}
+    for control in names_of(dss, kind):
+        activate(dss, f"{kind}.{control}")
+        controls.setdefault(dss.Properties.Value(key).lower(), []).append(control)
+    return controls
 
 
 class Inverters:
@@ -171,12 +170,13 @@ class Inverters:
             free = [name for name in members if name.removeprefix("pvsystem.") not in taken]
             activate(self._dss, control).Enabled(bool(free))  # an empty list would mean all
             if free:
-                self._dss.Properties.Value(key, f"[{' '.join(free)}]")
+                self._dss(f"edit {control} {key}=[{' '.join(free)}]")
 
     def read(self) -> tuple[Floats, Floats]:
         """The kW and kvar that each delivers."""
-        pv = self._dss.PVsystems
-        select, get_kw, get_kvar = pv.Idx, pv.kW, pv.kvar
+        lib = self._dss.dss_lib  # the wrappers' checks would cost as much as the power flow
+        select, get_kw = lib.PVSystems_Set_idx, lib.PVSystems_Get_kW
+        get_kvar = lib.PVSystems_Get_kvar
         kw, kvar = [], []
         for index in self._indices:
             select(index)

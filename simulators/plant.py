@@ -13,8 +13,8 @@ from vvcd.errors import NoSolutionError, suggest
 from vvcd.grid.script import open_circuit
 from vvcd.site import Control, Device, Meter, Site, label
 
-from .day import Day, clock_text
-from .equipment import Bank, Floats, Inverters, Regulator, find_banks, find_regulators, names_of
+from .day import Day, Floats, clock_text
+from .equipment import Bank, Inverters, Regulator, find_banks, find_regulators, names_of
 from .points import MeterPoint, Point
 from .sensors import Sensors
 from .wiring import METERED_CLASSES, Metering, activate, bus_of, wire_meter
@@ -64,7 +64,7 @@ class Plant:
         self.inverters = Inverters(dss)
         self._solve(start_s)
         dss("set controlmode=time")
-        regulators = find_regulators(dss, {entry.element_name for entry in site.tap_changer})
+        regulators = find_regulators(dss)
         banks = find_banks(dss)
         self.switches: list[Regulator | Bank] = [*regulators.values(), *banks.values()]
         self._others = [

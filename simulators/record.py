@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from .day import clock_text
+from .day import Floats, clock_text
 from .plant import STEP_S, Plant, State
 
 SERIES = ("time_s", "v_min_pu", "v_max_pu", "out_of_band", "loss_kw", "import_kw", "load_kw")
@@ -34,7 +34,7 @@ class Record:
             self.highest = state
         self.count += 1
 
-    def series(self, name: str) -> np.typing.NDArray[np.float64]:
+    def series(self, name: str) -> Floats:
         return self._series[: self.count, SERIES.index(name)]
 
     def moves(self, kind: str) -> int:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .equipment import Floats
+from .day import Floats
 from .points import InverterPoint, MeterPoint, SwitchPoint
 from .wiring import Metering, Pair, activate
 

@@ -9,6 +9,7 @@ from typing import Any
 from vvcd.site import Site
 from vvcd.values import Event
 
+from .bench import Bench
 from .day import DAY_S, Day
 from .plant import STEP_S, Plant
 from .record import Record
@@ -69,8 +70,6 @@ def run_study(
             record.add(plant.step(start_s + step * STEP_S))
             progress((step + 1) / steps)
         return Study(strategy, record, [])
-    from .bench import Bench
-
     control = site.control.model_copy(update={"strategy": strategy})
     bench = Bench(
         site.model_copy(update={"control": control}),
@@ -84,7 +83,7 @@ def run_study(
     return asyncio.run(_supervise(bench, steps, progress))
 
 
-async def _supervise(bench: "Bench", steps: int, progress: Progress) -> Study:
+async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
     unscored = WARM_UP_S // STEP_S
     for step in range(unscored):
         await bench.step()
@@ -100,7 +99,7 @@ async def _supervise(bench: "Bench", steps: int, progress: Progress) -> Study:
     ]
     for step in range(steps):
         time_s = bench.time_s
-        events += [(time_s, event) for event in await bench.step() if _worth_keeping(event)]
+        events += [(time_s, event) for event in await bench.step() if worth_keeping(event)]
         record.add(bench.plant.state)
         progress((unscored + step + 1) / (unscored + steps))
     after = bench.cycle.status().counts
@@ -117,7 +116,7 @@ async def _supervise(bench: "Bench", steps: int, progress: Progress) -> Study:
     )
 
 
-def _worth_keeping(event: Event) -> bool:
+def worth_keeping(event: Event) -> bool:
     """Set points and their outcomes run to millions on a large feeder."""
     return event.kind in ("decision", "alarm", "cleared") or (
         event.kind == "command" and event.data.get("action") == "step"

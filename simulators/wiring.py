@@ -49,33 +49,41 @@ def wire_inverter(dss: Any, name: str) -> tuple[InverterPoint, list[Pair]]:
         inject_kvar=min(inject, kva),
         absorb_kvar=min(absorb, kva),
         nominal_v=1e3 * kv / (1 if delta or phases == 1 else sqrt(3)),
-        line_to_line=delta or element.NodeOrder()[phases] in PHASES,
+        line_to_line=all(
+            number in PHASES for number in _legs(element.NodeOrder(), phases, delta)[0]
+        ),
     )
     return point, _legs(list(element.NodeRef()), phases, delta)
 
 
-def wire_regulator(dss: Any, control: str) -> Pair:
+def wire_regulator(dss: Any, control: str) -> tuple[Pair, int]:
+    """Where its PT sits, and how many steps it has each side of neutral."""
     activate(dss, f"regcontrol.{control}")
-    pt_phase = dss.Properties.Value("ptphase")  # or "min" or "max"
-    dss.RegControls.Name(control)
-    winding, transformer = dss.RegControls.Winding(), dss.RegControls.Transformer()
-    dss.Transformers.Name(transformer)
-    dss.Transformers.Wdg(winding)
-    element = dss.CktElement
-    nodes = list(element.NodeRef())[(winding - 1) * element.NumConductors() :]
-    legs = _legs(nodes, element.NumPhases(), dss.Transformers.IsDelta())
-    return legs[min(int(pt_phase), len(legs)) - 1 if pt_phase.isdecimal() else 0]
+    name, winding, tap_winding, pt_phase = (
+        dss.Properties.Value(key) for key in ("transformer", "winding", "tapwinding", "ptphase")
+    )
+    is_auto = dss.Circuit.SetActiveElement(f"transformer.{name}") < 0
+    element = activate(dss, f"{'autotrans' if is_auto else 'transformer'}.{name}")
+    dss.Properties.Value("wdg", tap_winding)
+    reach = int(dss.Properties.Value("numtaps")) // 2
+    dss.Properties.Value("wdg", winding)
+    nodes = list(element.NodeRef())[(int(winding) - 1) * element.NumConductors() :]
+    legs = _legs(nodes, element.NumPhases(), _is_delta(dss))
+    phase = min(int(pt_phase), len(legs)) if pt_phase.isdecimal() else 1  # or "min" or "max"
+    first, second = legs[phase - 1]
+    return (first, 0 if is_auto else second), reach
 
 
 def wire_capacitor(dss: Any, name: str) -> Pair:
-    element = activate(dss, f"capacitor.{name}")
-    nodes = list(element.NodeRef())
-    return nodes[0], nodes[1 if _is_delta(dss) else element.NumConductors()]
+    return int(activate(dss, f"capacitor.{name}").NodeRef()[0]), 0
 
 
 def wire_meter(dss: Any, name: str, terminal: int) -> Metering:
     element = activate(dss, name)
-    size, order, nodes = element.NumConductors(), element.NodeOrder(), element.NodeRef()
-    conductors = [c for c in range((terminal - 1) * size, terminal * size) if order[c] in PHASES]
+    nodes, live = element.NodeRef(), element.NumPhases()
+    if name.startswith("transformer.") and live == 1:  # either end of its winding may be live
+        live = 2
+    first = (terminal - 1) * element.NumConductors()
+    conductors = [c for c in range(first, first + live) if nodes[c]]
     inward = terminal == 1 and not name.startswith("vsource.")
     return Metering(name, conductors, [int(nodes[c]) for c in conductors], 1 if inward else -1)

@@ -1,0 +1,71 @@
+"""The feeder's lines by their distance from the source, for drawing a voltage profile."""
+
+from typing import NamedTuple
+
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+
+from .plant import Plant
+from .wiring import PHASES, bus_of
+
+# By OpenDSS's unit codes. A length with no unit counts as km, as it does in OpenDSS's own plots.
+_KM = (1, 1.609344, 0.3048, 1, 0.001, 0.0003048, 0.0000254, 0.00001, 0.000001)
+_NO_LENGTH_KM = 1e-9  # a graph takes 0 for no edge
+SECONDARY_KV = 0.6  # to ground
+
+
+class Span(NamedTuple):
+    """One conductor of one line."""
+
+    nodes: tuple[int, int]  # places in Plant.nodes
+    distances_km: tuple[float, float]
+    phase: str  # "a", "b", "c", or "secondary"
+
+
+def spans_of(plant: Plant) -> list[Span]:
+    dss = plant.dss
+    distance_km, places = _distances_km(plant), {node: i for i, node in enumerate(plant.nodes)}
+    base_kv = {}
+    for bus in distance_km:
+        dss.Circuit.SetActiveBus(bus)
+        base_kv[bus] = dss.Bus.kVBase()
+    has_primary = any(base_kv[bus_of(node)] > SECONDARY_KV for node in plant.nodes)
+    spans = []
+    for _ in dss.Lines:
+        element = dss.CktElement
+        near, far = map(bus_of, element.BusNames())
+        numbers, size = element.NodeOrder(), element.NumConductors()
+        secondary = has_primary and base_kv[far] <= SECONDARY_KV
+        for first, second in zip(numbers[:size], numbers[size:], strict=True):
+            end = places.get(f"{far}.{second}")
+            if (
+                end is not None
+                and second in PHASES
+                and not element.IsOpen(1, 0) | element.IsOpen(2, 0)
+            ):
+                ends = (places.get(f"{near}.{first}", end), end)  # the source bus is not watched
+                phase = "secondary" if secondary else "abc"[second - 1]
+                spans.append(Span(ends, (distance_km[near], distance_km[far]), phase))
+    return spans
+
+
+def _distances_km(plant: Plant) -> dict[str, float]:
+    dss = plant.dss
+    buses = {bus: i for i, bus in enumerate(dss.Circuit.AllBusNames())}
+    lengths_km = {
+        f"line.{line.Name()}": 0 if line.IsSwitch() else line.Length() * _KM[line.Units()]
+        for line in dss.Lines
+    }
+    edges = {(0, 0): _NO_LENGTH_KM}
+    more = dss.PDElements.First()
+    while more:
+        element = dss.CktElement
+        first, *others = (buses[bus_of(bus)] for bus in element.BusNames())
+        if not any(element.IsOpen(terminal + 1, 0) for terminal in range(element.NumTerminals())):
+            for other in others:
+                edges[first, other] = lengths_km.get(element.Name().lower()) or _NO_LENGTH_KM
+        more = dss.PDElements.Next()
+    rows, columns = zip(*edges, strict=True)
+    graph = coo_array((list(edges.values()), (rows, columns)), shape=(len(buses), len(buses)))
+    (found,) = dijkstra(graph.tocsr(), directed=False, indices=[buses[plant.source_bus]])
+    return dict(zip(buses, found.tolist(), strict=True))

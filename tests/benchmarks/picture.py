@@ -1,0 +1,41 @@
+"""Remake docs/report.png: the report's voltages and taps, on the built-in case."""
+
+from matplotlib.figure import Figure
+
+from tests.support import ROOT
+from vvcd_sim import charts
+from vvcd_sim.case import FEEDER, built_in_site
+from vvcd_sim.report import moves_of
+from vvcd_sim.study import run_study
+from vvcd_sim.verdict import figures
+from vvcd_sim.weather import cloudy_day
+
+PICTURE = ROOT / "docs" / "report.png"
+
+
+def run(path=PICTURE) -> str:
+    day = cloudy_day(FEEDER)
+    with built_in_site() as site:
+        studies = [run_study(site, day, strategy=name) for name in ("local", "adaptive")]
+    outside, steps, loss = (cells for _, cells in figures(studies)[:3])
+    with charts.style():
+        figure = Figure(figsize=(11, 5.4))
+        volts, taps = figure.subplots(2, 2, sharex=True, sharey="row")
+        keys = {}
+        for i, (study, name) in enumerate(zip(studies, ("own controls", "vvcd"), strict=True)):
+            charts.draw_voltages(volts[i], study, site)
+            keys |= charts.draw_taps(taps[i], study, moves_of(study, site))
+            charts.time_axis(taps[i], study)
+            colour = charts.COLOURS[study.strategy]
+            volts[i].set_title(f"{name}: {outside[i]} out of band, {loss[i]} lost", color=colour)
+            taps[i].set_title(f"{steps[i]} tap steps", color=colour)
+        volts[0].set_ylabel("highest and lowest voltage, pu")
+        taps[0].set_ylabel("tap position")
+        charts.with_legend(figure, list(keys.values()))
+        path.parent.mkdir(exist_ok=True)
+        figure.savefig(path, dpi=130, metadata={"Software": None})
+    return "![Voltages and taps on a cloudy day, without and with vvcd](report.png)"
+
+
+if __name__ == "__main__":
+    print(run())
