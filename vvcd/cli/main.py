@@ -1,0 +1,42 @@
+"""The `vvcd` command line."""
+
+from importlib.metadata import version
+from typing import Annotated
+
+import typer
+
+from vvcd.cli import operate
+from vvcd.cli.common import execute, new_app
+from vvcd.cli.init import init
+from vvcd.cli.powerflow import powerflow
+
+app = new_app("Volt/Var control for feeders with a lot of solar.")
+for command in (
+    init,
+    powerflow,
+    operate.run,
+    operate.status,
+    operate.log,
+    operate.mode,
+    operate.release,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"vvcd {version('vvcd')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main() -> None:
+    execute(app)

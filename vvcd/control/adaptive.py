@@ -1,0 +1,151 @@
+"""Strategy `adaptive`: the paper's two loops, woken early and kept a margin inside the band."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from vvcd.control.cascade import neighbour_moves
+from vvcd.control.dispatch import Dispatcher, Outlook
+from vvcd.control.margin import Weather
+from vvcd.control.plan import Authority, Move, Plan, tap_decision, var_decision
+from vvcd.control.station import Station
+from vvcd.control.tap_descent import descend
+from vvcd.grid.estimate import FeederState
+from vvcd.grid.model import Floats
+from vvcd.values import Loop
+
+# Shares of a node's margin. Once it has taken the first, the Var loop wakes. If the best vars
+# still leave it in the second, the loop escalates.
+WAKE, ESCALATE = 0.25, 0.25
+RETRY = 0.15  # after a try that could not help, the next waits until it is worse by this much
+WAKE_SUN = 0.15  # of the inverters' peak output
+ADVICE_S = 60  # between early wake-ups while nothing follows the advice
+
+PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
+TAP_PRICE_H, CAPACITOR_PRICE_H = 0.003, 0.01  # default prices, in hours of the peak loss
+EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
+TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.1
+
+
+class Adaptive:
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        network, control = station.network, station.site.control
+        self._dispatcher = Dispatcher(station)
+        self._weather = Weather(control, station.groups, network.peak_kw)
+        self._moves = neighbour_moves(network)
+        tap_kwh, capacitor_kwh = (
+            hours * network.peak_loss_kw if price is None else price
+            for price, hours in (
+                (control.tap_price_kwh, TAP_PRICE_H),
+                (control.capacitor_price_kwh, CAPACITOR_PRICE_H),
+            )
+        )
+        self._price_kw = np.where(network.is_capacitor, capacitor_kwh, tap_kwh) / PAYBACK_H
+        self._move: Move | None = None
+        self._dispatched = 0 * network.peak_kw, -np.inf  # the output then, and when
+        # How deep in its margin each node was left by the last try of each loop.
+        self._after_vars = self._after_taps = np.zeros(len(station.feeder.nodes))
+
+    def decide(
+        self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
+    ) -> Plan:
+        station, dispatcher, positions = self._station, self._dispatcher, state.point.positions
+        sensitivity = dispatcher.sensitivity(state, authority)
+        self._weather.observe(state, sensitivity, now_s)
+        margin_pu = self._weather.margin_pu(state, sensitivity)
+        move = self._move and self._move.remaining(positions, authority, now_s)
+        reason = self._wake_reason(state, authority, margin_pu, due, now_s)
+        if not (reason or move):
+            return Plan()
+
+        decisions, escalation = [], None
+        if not move:
+            outlook, changed = dispatcher.optimise(
+                state, authority, margin_pu, positions, thrifty=True
+            )
+            depth = self._depth(outlook.v_pu, margin_pu)
+            if "var" in due:
+                self._after_taps = 0 * depth
+            if (depth > np.maximum(ESCALATE, self._after_taps + RETRY)).any():
+                escalation = self._side(outlook.v_pu, depth)
+            if escalation or "tap" in due:
+                move, expected_pu = self._search(
+                    state, authority, margin_pu, outlook, escalation, now_s
+                )
+                decisions.append(tap_decision(station, state, move, expected_pu))
+                self._after_taps = (
+                    self._depth(expected_pu, margin_pu) if authority.acting else depth
+                )
+                move = move if move.moving.any() else None
+        if move:
+            following = authority.next_positions(positions, move.goal(positions))
+            outlook, changed = dispatcher.optimise(
+                state, authority, margin_pu, following, thrifty=True
+            )
+        self._move = move
+        self._dispatched = state.kw, now_s
+        self._after_vars = self._depth(outlook.v_pu, margin_pu)
+        kvar = np.where(changed, outlook.kvar, np.nan)
+        if changed.any() or "var" in due:
+            decisions.append(var_decision(station, state, reason or "taps", kvar, outlook.v_pu))
+        return Plan(kvar, move, tuple(decisions), escalation)
+
+    def _wake_reason(
+        self,
+        state: FeederState,
+        authority: Authority,
+        margin_pu: Floats,
+        due: Collection[Loop],
+        now_s: float,
+    ) -> str | None:
+        kw, then_s = self._dispatched
+        if "var" in due or "tap" in due:
+            return "schedule"
+        if not authority.acting and now_s - then_s < ADVICE_S:
+            return None
+        depth = self._depth(state.v_pu, margin_pu)
+        if (depth > np.maximum(WAKE, self._after_vars + RETRY)).any():
+            return self._side(state.v_pu, depth)
+        if np.abs(state.kw - kw).sum() > WAKE_SUN * self._station.network.peak_kw.sum():
+            return "ramp"
+        if authority.acting and np.isnan(authority.setpoint_kvar[authority.free]).any():
+            return "takeover"
+        return None
+
+    def _depth(self, v_pu: Floats, margin_pu: Floats) -> Floats:
+        """The share of its margin that each node has taken: above 1 it is out of band."""
+        return 1 + self._station.band.excess_pu(v_pu) / margin_pu
+
+    def _side(self, v_pu: Floats, depth: Floats) -> str:
+        band, node = self._station.band, depth.argmax()
+        high = 2 * v_pu[node] > band.low_pu[node] + band.high_pu[node]
+        return "overvoltage" if high else "undervoltage"
+
+    def _search(
+        self,
+        state: FeederState,
+        authority: Authority,
+        margin_pu: Floats,
+        now: Outlook,
+        escalation: str | None,
+        now_s: float,
+    ) -> tuple[Move, Floats]:
+        """The best setting for the present and for the recent extremes of sun, and its voltages."""
+        station, dispatcher, positions = self._station, self._dispatcher, state.point.positions
+        target = positions
+        if (authority.lowest < authority.highest).any():
+            scenarios = []
+            for kw in (self._weather.dull_kw, self._weather.bright_kw):
+                if np.abs(kw - state.kw).sum() > 0.02 * station.network.peak_kw.sum():
+                    at = dispatcher.optimise(state, authority, margin_pu, positions, kw)[0]
+                    program = dispatcher.program(state, authority, at, margin_pu, EXTREME_STIFFNESS)
+                    scenarios.append((EXTREME_WEIGHT, program))
+            program = dispatcher.program(state, authority, now, margin_pu, TAP_STIFFNESS)
+            scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), program))
+            target = descend(station, self._moves, authority, now, scenarios, self._price_kw)
+        moving = target != positions
+        if moving.any():
+            now = dispatcher.optimise(state, authority, margin_pu, target)[0]
+        reason = escalation or (station.site.control.objective if moving.any() else "schedule")
+        return Move(target, moving, reason, escalation is not None, now_s), now.v_pu

@@ -1,0 +1,46 @@
+"""Which switch feeds which part of the feeder, and the moves that follow from that."""
+
+import numpy as np
+
+from vvcd.grid.model import Bools, Ints
+from vvcd.grid.network import Network
+
+WITHIN_REACH = 0.4  # of a switch's largest effect: above what leaks across to another phase
+
+
+def regions(network: Network) -> Bools:
+    """Switches x nodes: the nodes whose voltage each one sets."""
+    reach = np.abs(network.reach_pu) * network.feeder.served
+    return reach > WITHIN_REACH * reach.max(axis=1, keepdims=True, initial=0)  # type: ignore[no-any-return]
+
+
+def directions(network: Network) -> Ints:
+    """For each switch, the step that raises the voltage in its region."""
+    return np.where(np.sum(network.reach_pu * regions(network), axis=1) < 0, -1, 1)
+
+
+def outwards(network: Network) -> Ints:
+    """The tap changers from the substation outwards, then the capacitors."""
+    return np.lexsort((-regions(network).sum(axis=1), network.is_capacitor))
+
+
+def neighbour_moves(network: Network) -> Ints:
+    """Moves x switches. Each switch or bank alone, and against the tap changers next below it.
+
+    Their number grows with the number of switches, not with that of their combinations.
+    """
+    switches, region = network.feeder.switches, regions(network)
+    if not switches:
+        return np.zeros((0, 0), dtype=np.intp)
+    size = region.sum(axis=1)
+    taps = ~network.is_capacitor
+    covered = region.astype(float) @ region.T > 0.9 * size
+    feeds = covered & (size[:, None] > size) & taps & taps[:, None]
+    next_below = feeds & ~(feeds @ feeds)
+    places = np.array(
+        [s.kind + network.feeder.nodes[s.sensor[0]].rpartition(".")[0] for s in switches]
+    )
+    sets = np.vstack([np.eye(len(switches), dtype=bool), places[:, None] == places])
+    against = sets.astype(np.intp) - (sets @ next_below & ~sets)
+    moves = np.vstack([sets, against]) * directions(network)
+    return np.unique(np.vstack([moves, -moves]), axis=0)

@@ -1,0 +1,129 @@
+"""The adaptive Var loop: a few quadratic programs, each checked by a power flow."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vvcd.control.plan import Authority
+from vvcd.control.program import Rows, VarProgram
+from vvcd.control.station import Station
+from vvcd.grid.estimate import FeederState
+from vvcd.grid.model import Bools, Floats, Ints, Phasors
+from vvcd.grid.powerflow import OperatingPoint
+from vvcd.grid.sensitivity import Sensitivity, linearise
+
+RELINEARISE_PU = 0.03  # the gradient and the voltages are exact: older slopes only slow the steps
+STIFFNESS = 1.0  # vars give up a margin only when they are all but spent
+MAX_PROGRAMS = 4
+LINEAR_PU = 5e-4  # where the linear model missed by less, another program would gain nothing
+TOLERANCE_PU = 1e-5
+# A group is rewritten only if that alone moves a node by this share of its margin, or saves this
+# share of the peak loss.
+WORTH_MARGIN, WORTH_LOSS = 0.05, 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The feeder as it would be with some output, vars and positions."""
+
+    point: OperatingPoint
+    volts: Phasors
+    v_pu: Floats
+    kw: Floats
+    kvar: Floats
+
+
+class Dispatcher:
+    def __init__(self, station: Station) -> None:
+        self._station, self._rows = station, Rows(station)
+        self._linear: tuple[Sensitivity, bytes] | None = None
+
+    def sensitivity(self, state: FeederState, authority: Authority) -> Sensitivity:
+        """Of the groups' totals, found anew when the feeder has moved far."""
+        key = authority.free.tobytes()
+        if self._linear and self._linear[1] == key:
+            if np.abs(state.volts - self._linear[0].volts).max() < RELINEARISE_PU:
+                return self._linear[0]
+        network, groups = self._station.network, self._station.groups
+        members = np.arange(groups.count)[:, None] == groups.of_inverter
+        shares = members * groups.shares(network.rating_kva * authority.free)
+        point = state.point
+        volts = network.flow.solve(point, state.volts)
+        self._linear = linearise(network, point, volts, shares), key
+        return self._linear[0]
+
+    def foresee(
+        self, state: FeederState, kw: Floats, kvar: Floats, positions: Ints, start: Phasors
+    ) -> Outlook:
+        network = self._station.network
+        point = network.injecting(replace(state.point, positions=positions), kw + 1j * kvar)
+        volts = network.flow.solve(point, start, TOLERANCE_PU)
+        return Outlook(point, volts, np.abs(volts) + state.offset_pu, kw, kvar)
+
+    def program(
+        self,
+        state: FeederState,
+        authority: Authority,
+        at: Outlook,
+        margin_pu: Floats,
+        stiffness: float = STIFFNESS,
+    ) -> VarProgram:
+        station = self._station
+        network, groups = station.network, station.groups
+        lowest, highest = authority.limits_kvar(at.kw)
+        by_leg = network.flow.objective_gradient(at.point, at.volts, station.site.control.objective)
+        gradient = groups.total(network.gather(by_leg) * groups.shares(highest - lowest))
+        totals = groups.total(at.kvar * authority.free)
+        bounds = groups.total(lowest) - totals, groups.total(highest) - totals
+        sensitivity = self.sensitivity(state, authority)
+        return VarProgram(
+            station, self._rows, sensitivity, at.v_pu, margin_pu, gradient, bounds, stiffness
+        )
+
+    def optimise(
+        self,
+        state: FeederState,
+        authority: Authority,
+        margin_pu: Floats,
+        positions: Ints,
+        kw: Floats | None = None,
+        thrifty: bool = False,
+    ) -> tuple[Outlook, Bools]:
+        """The best vars at these positions, and which inverters they change.
+
+        `kw` supposes another output than the present. `thrifty` leaves alone the groups whose
+        change would not matter.
+        """
+        groups = self._station.groups
+        kw = state.kw if kw is None else kw
+        limits = authority.limits_kvar(kw)
+        start = np.where(authority.free, np.clip(state.kvar, *limits), state.kvar)
+        at = self.foresee(state, kw, start, positions, state.volts)
+        sensitivity = self.sensitivity(state, authority)
+        unset = groups.total(authority.free & np.isnan(authority.setpoint_kvar)) > 0
+        changed = unset if thrifty else np.ones(groups.count, dtype=bool)
+        for _ in range(MAX_PROGRAMS if authority.free.any() else 0):
+            program = self.program(state, authority, at, margin_pu)
+            room = program.room()
+            change = program.solve(room).change_kvar
+            if not changed.all():
+                changed = changed | self._matters(change, sensitivity, margin_pu)
+                if not changed.any():
+                    break
+                program.hold(~changed)
+                change = program.solve(room).change_kvar
+            totals = groups.total(at.kvar * authority.free) + change
+            rewritten = authority.free & changed[groups.of_inverter]
+            kvar = np.where(rewritten, groups.share_out(totals, *limits), start)
+            expected_pu = at.v_pu + change @ sensitivity.voltage
+            at = self.foresee(state, kw, kvar, positions, at.volts)
+            if np.abs(at.v_pu - expected_pu)[self._rows.nodes].max() < LINEAR_PU:
+                break
+        return at, authority.free & changed[groups.of_inverter]
+
+    def _matters(self, change_kvar: Floats, sensitivity: Sensitivity, margin_pu: Floats) -> Bools:
+        leverage = (np.abs(sensitivity.voltage) / margin_pu)[:, self._rows.nodes].max(axis=1)
+        saving_kw = np.diag(sensitivity.curvature) * change_kvar**2 / 2
+        return (leverage * np.abs(change_kvar) > WORTH_MARGIN) | (  # type: ignore[no-any-return]
+            saving_kw > WORTH_LOSS * self._station.network.peak_loss_kw
+        )

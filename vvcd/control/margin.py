@@ -1,0 +1,51 @@
+"""How far inside the band each node must stay, so that the next poll still finds it there."""
+
+import numpy as np
+
+from vvcd.control.groups import Groups
+from vvcd.grid.estimate import FeederState
+from vvcd.grid.model import Floats
+from vvcd.grid.sensitivity import Sensitivity
+from vvcd.site import Control
+
+SIGMAS = 2.0  # of the estimate's uncertainty
+RAMPS = 1.3  # times the largest recent change from one poll to the next
+RAMP_FADE_S = 1800  # clouds come in spells
+LARGEST_RAMP_PU = 0.015  # a larger jump is a switching event, and foretells no other
+# Before any ramp is seen: the share of present output, and of peak load, that may change in 10 s.
+FIRST_CLOUD, LOAD_STEP = 0.03, 0.005
+SUN_FADE_S = 1800
+WIDEST = 0.3  # of the band, so that some of it is always left
+
+
+class Weather:
+    """The recent ramps at each node, and the recent range of each inverter's output."""
+
+    def __init__(self, control: Control, groups: Groups, peak_kw: Floats) -> None:
+        self._control, self._groups, self._peak_kw = control, groups, peak_kw.sum() or 1
+        self._last: tuple[FeederState, float] | None = None
+        self._ramp_pu: Floats | float = 0.0
+        self.dull_kw, self.bright_kw = peak_kw, 0 * peak_kw
+
+    def observe(self, state: FeederState, sensitivity: Sensitivity, now_s: float) -> None:
+        last, then_s = self._last or (state, now_s)
+        self._last = state, now_s
+        self._ramp_pu *= np.exp((then_s - now_s) / RAMP_FADE_S)
+        fade = np.exp((then_s - now_s) / SUN_FADE_S)
+        self.dull_kw = state.kw + fade * np.minimum(self.dull_kw - state.kw, 0)
+        self.bright_kw = state.kw + fade * np.maximum(self.bright_kw - state.kw, 0)
+        # A poll in which a tap moved or a sensor came or went says little about the weather.
+        same_taps = state.point.positions.tobytes() == last.point.positions.tobytes()
+        if same_taps and state.used.tobytes() == last.used.tobytes():
+            own_pu = self._groups.total(state.kvar - last.kvar) @ sensitivity.voltage
+            polls = max((now_s - then_s) / self._control.poll_s, 1)
+            ramp_pu = np.abs(state.v_pu - last.v_pu - own_pu) / polls
+            self._ramp_pu = np.maximum(self._ramp_pu, np.minimum(ramp_pu, LARGEST_RAMP_PU))
+
+    def margin_pu(self, state: FeederState, sensitivity: Sensitivity) -> Floats:
+        control = self._control
+        sun = self.bright_kw.sum() / self._peak_kw
+        unforeseen = FIRST_CLOUD * sun * sensitivity.sun_pu + LOAD_STEP * sensitivity.load_pu
+        change = np.maximum(RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
+        margin = control.margin_pu + SIGMAS * state.uncertainty_pu + change
+        return np.minimum(margin, WIDEST * (control.v_max_pu - control.v_min_pu))

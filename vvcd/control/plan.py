@@ -1,0 +1,138 @@
+"""What a strategy is given, and what it gives back."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from vvcd.control.capacity import Ratings, var_limits_kvar
+from vvcd.control.station import Station
+from vvcd.grid.estimate import FeederState
+from vvcd.grid.model import Bools, Floats, Ints
+from vvcd.values import Event, Loop
+
+MOVE_LIFE_S = 180  # a move that is not finished by then was planned for another feeder state
+
+
+@dataclass(frozen=True, eq=False)
+class Authority:
+    """What the limiter would let through now."""
+
+    acting: bool  # False in advisory mode, where nothing follows a plan
+    ratings: Ratings
+    free: Bools  # the inverters that take set points
+    setpoint_kvar: Floats  # in force; NaN for none
+    lowest: Ints  # the positions that each switch may go to
+    highest: Ints
+    can_lower: Bools  # in this very cycle
+    can_raise: Bools
+
+    def limits_kvar(self, kw: Floats) -> tuple[Floats, Floats]:
+        """Zero for an inverter that is not free."""
+        lowest, highest = var_limits_kvar(self.ratings, kw)
+        return lowest * self.free, highest * self.free
+
+    def next_positions(self, positions: Ints, target: Ints) -> Ints:
+        """Where the switches will be after this cycle's steps towards `target`."""
+        return (
+            positions
+            + (self.can_raise & (target > positions))
+            - (self.can_lower & (target < positions))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """Positions to reach, one step in each cycle."""
+
+    target: Ints
+    moving: Bools
+    reason: str
+    escalated: bool
+    decided_s: float
+
+    def remaining(self, positions: Ints, authority: Authority, now_s: float) -> "Move | None":
+        """This move, while it is unfinished and every switch in it can still do its part."""
+        left = self.moving & (self.target != positions)
+        allowed = (authority.lowest <= self.target) & (self.target <= authority.highest)
+        alive = authority.acting and now_s - self.decided_s < MOVE_LIFE_S
+        return self if alive and left.any() and allowed[left].all() else None
+
+    def goal(self, positions: Ints) -> Ints:
+        return np.where(self.moving, self.target, positions)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    kvar: Floats | None = None  # new set points; NaN leaves an inverter as it is
+    move: Move | None = None
+    decisions: tuple[Event, ...] = ()
+    escalation: str | None = None  # its cause
+
+
+class Strategy(Protocol):
+    def decide(
+        self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
+    ) -> Plan: ...
+
+
+_CAUSES = {
+    "schedule": "on schedule",
+    "loss": "to cut loss",
+    "energy": "to save energy",
+    "overvoltage": "against a high voltage",
+    "undervoltage": "against a low voltage",
+    "ramp": "as the sun has changed",
+    "takeover": "to take inverters over",
+    "taps": "to suit the taps",
+}
+
+
+def var_decision(
+    station: Station, state: FeederState, reason: str, kvar: Floats, expected_pu: Floats
+) -> Event:
+    """What the Var loop saw, what it did and why."""
+    changed = ~np.isnan(kvar)
+    total = float(np.where(changed, kvar, state.kvar).sum())
+    did = "left the set points"
+    if changed.any():
+        did = f"set {changed.sum()} inverters, {state.kvar.sum():+.0f} to {total:+.0f} kvar in all"
+    data = {"loop": "var", "reason": reason, "escalated": False}
+    data |= {"inverters": int(changed.sum()), "kvar": round(total, 1)}
+    return _decision(station, state, f"Var loop, {_CAUSES[reason]}", did, expected_pu, data)
+
+
+def tap_decision(station: Station, state: FeederState, move: Move, expected_pu: Floats) -> Event:
+    """What the tap loop saw, what it did and why."""
+    positions = state.point.positions
+    moves = {name: i for name, i in station.switches.items() if move.moving[i]}
+    steps = [f"{name} from {positions[i]} to {move.target[i]}" for name, i in moves.items()]
+    did = f"moves {', '.join(steps)}" if steps else "found no better setting"
+    if not steps and move.reason == "schedule":
+        did = "left the taps"
+    why = f"Tap loop, {_CAUSES[move.reason]}"
+    if move.escalated:
+        why = f"Escalation, as vars ran out {_CAUSES[move.reason]}"
+    data = {"loop": "tap", "reason": move.reason, "escalated": move.escalated}
+    data |= {"targets": {name: int(move.target[i]) for name, i in moves.items()}}
+    return _decision(station, state, why, did, expected_pu, data)
+
+
+def _decision(
+    station: Station,
+    state: FeederState,
+    why: str,
+    did: str,
+    expected_pu: Floats,
+    data: dict[str, object],
+) -> Event:
+    watched, nodes = station.band.watched, station.feeder.nodes
+    seen, expected = state.v_pu[watched], expected_pu[watched]
+    low, high = nodes[watched[seen.argmin()]], nodes[watched[seen.argmax()]]
+    message = (
+        f"{why}: saw {seen.min():.4f} pu at {low} to {seen.max():.4f} at {high}; {did}; "
+        f"expects {expected.min():.4f} to {expected.max():.4f}."
+    )
+    voltages = {"v_min_pu": round(float(seen.min()), 5), "v_max_pu": round(float(seen.max()), 5)}
+    return Event("decision", message, data | voltages)

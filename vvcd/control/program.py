@@ -1,0 +1,126 @@
+"""The Var problem (eq. 1-4) near one point, as a quadratic program with soft voltage limits.
+
+Its unknowns are the changes of the groups' totals. It watches the highest and the lowest node of
+each zone, and pays for any part of a margin that they take, so there is always a best answer.
+"""
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from vvcd.control.station import Station
+from vvcd.grid.model import Floats
+from vvcd.grid.sensitivity import Sensitivity
+
+DAMPING = 0.02  # keeps near neighbours from trading vars for next to no gain
+NARROWEST_PU = 0.001  # a thinner margin is weighted as this one, or it would outweigh all others
+_SOFT = 8  # DAQP's mark for a constraint that may be broken at a price
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    change_kvar: Floats
+    cost_kw: float  # the change of the objective, with the penalty for margins taken
+    pressure: Floats  # each row's multiplier
+    room: Floats  # and the room that it had
+
+
+class Rows:
+    """The watched nodes, laid out by zone."""
+
+    def __init__(self, station: Station) -> None:
+        watched = station.band.watched
+        zone = station.network.zones.of_node[watched]
+        self.nodes = watched[np.argsort(zone, kind="stable")]
+        _, self.starts, self.zone = np.unique(np.sort(zone), return_index=True, return_inverse=True)
+
+    def worst(self, values: Floats) -> Floats:
+        return np.maximum.reduceat(values, self.starts, axis=-1)
+
+    def worst_nodes(self, values: Floats) -> np.ndarray:
+        places = np.where(values == self.worst(values)[self.zone], np.arange(len(values)), 0)
+        return self.nodes[np.maximum.reduceat(places, self.starts)]
+
+
+class VarProgram:
+    def __init__(
+        self,
+        station: Station,
+        rows: Rows,
+        sensitivity: Sensitivity,
+        v_pu: Floats,
+        margin_pu: Floats,
+        gradient: Floats,
+        bounds_kvar: tuple[Floats, Floats],
+        stiffness: float,
+    ) -> None:
+        """A node at the very edge of the band costs `stiffness` / 2 times the peak loss."""
+        network, band = station.network, station.band
+        self._rows, self._stiffness, self._coupling = rows, stiffness, sensitivity.coupling
+        # The solver sees each total in units of its group's rating, and cost in peak losses.
+        self._kw = network.peak_loss_kw
+        self._kvar = kvar = np.maximum(station.groups.total(network.rating_kva), 1e-3)
+        self._over = (v_pu + margin_pu - band.high_pu)[rows.nodes]
+        self._under = (band.low_pu + margin_pu - v_pu)[rows.nodes]
+        nodes = np.concatenate([rows.worst_nodes(self._over), rows.worst_nodes(self._under)])
+        self._weight = 1 / np.maximum(margin_pu[nodes], NARROWEST_PU)
+        side = np.repeat([1, -1], len(rows.starts))
+        self._matrix = sensitivity.voltage[:, nodes].T * (side * self._weight)[:, None] * kvar
+        self._curvature = sensitivity.curvature * np.outer(kvar, kvar / self._kw)
+        self._curvature += np.diag(DAMPING * kvar / kvar.sum() + 1e-9)
+        self._gradient = gradient * kvar / self._kw
+        self._lowest, self._highest = bounds_kvar[0] / kvar, bounds_kvar[1] / kvar
+        self._solver: daqp.Model | None = None
+
+    def room(self, shift_pu: Floats | None = None) -> Floats:
+        """What each row has left with the voltages shifted, for one shift or a batch."""
+        shift = 0 if shift_pu is None else shift_pu[..., self._rows.nodes]
+        taken = [self._rows.worst(self._over + shift), self._rows.worst(self._under - shift)]
+        return -np.concatenate(taken, axis=-1) * self._weight
+
+    def solve(self, room: Floats, steps: np.ndarray | None = None) -> Answer:
+        """The best vars with this room, after the switches have taken `steps`."""
+        gradient = self._gradient if steps is None else self._gradient + self._tilt(steps)
+        change = self._minimise(gradient, room) if len(gradient) else gradient
+        taken = np.maximum(self._matrix @ change - room, 0)
+        cost = (
+            change @ (gradient + self._curvature @ change / 2) + self._stiffness * taken @ taken / 2
+        )
+        return Answer(change * self._kvar, cost * self._kw, self._stiffness * taken, room)
+
+    def hold(self, groups: np.ndarray) -> None:
+        """Leave these groups' totals as they are in later answers."""
+        self._lowest, self._highest = self._lowest * ~groups, self._highest * ~groups
+        self._solver = None
+
+    def least_cost_kw(self, known: Answer, room: Floats, steps: np.ndarray) -> Floats:
+        """A lower bound on `solve` for each of a batch, by duality from one known answer.
+
+        `steps` counts from the positions of that answer.
+        """
+        bound = (known.room - room) @ known.pressure
+        if (tilt := self._tilt(steps)).any():
+            relief = np.sum(tilt * np.linalg.solve(self._curvature, tilt.T).T, axis=1) / 2
+            bound += tilt @ (known.change_kvar / self._kvar) - relief
+        return known.cost_kw + bound * self._kw
+
+    def _tilt(self, steps: np.ndarray) -> Floats:
+        return steps @ self._coupling * self._kvar / self._kw  # type: ignore[no-any-return]
+
+    def _minimise(self, gradient: Floats, room: Floats) -> Floats:
+        upper = np.concatenate([self._highest, room])
+        if self._solver is None:
+            lower = np.concatenate([self._lowest, np.full(len(room), -1e30)])
+            sense = np.repeat(np.array([0, _SOFT], dtype=np.intc), [len(gradient), len(room)])
+            matrix = np.ascontiguousarray(self._matrix)
+            self._solver = daqp.Model()
+            self._solver.setup(self._curvature, gradient, matrix, upper, lower, sense)
+            softness = np.full(len(upper), 1 / self._stiffness)
+            self._solver.soft_weights(rho_l=softness, rho_u=softness)
+        else:
+            self._solver.update(f=gradient, bupper=upper)
+        change, _, flag, _ = self._solver.solve()
+        if flag < 1:  # the solver gave up: to stand still is always possible
+            self._solver, change = None, 0 * gradient
+        return np.minimum(np.maximum(change, self._lowest), self._highest)  # type: ignore[no-any-return]

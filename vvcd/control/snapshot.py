@@ -1,0 +1,128 @@
+"""One poll, frozen for its cycle. Age and plausibility are judged here and nowhere else."""
+
+from collections.abc import Mapping, Set
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vvcd.control.capacity import Ratings
+from vvcd.control.station import Station
+from vvcd.grid.estimate import Measurements
+from vvcd.values import InverterReading, MeterReading, Reading, Sample, SwitchReading
+
+# Beyond these lies a fault, a dead line or a wrong ratio, and none is Volt/Var control's to mend.
+PLAUSIBLE_PU = (0.75, 1.25)
+PLAUSIBLE_POWER = 3.0  # times the feeder's peak on one phase
+PLAUSIBLE_OUTPUT = 1.2  # times an inverter's rating
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    now_s: float
+    samples: Mapping[str, Sample]
+    trusted: dict[str, Reading]  # current and believable: only these devices may be commanded
+    down: dict[str, str]  # no current reading, and why
+    doubted: dict[str, str]  # answering with values that cannot be right
+    measurements: Measurements
+    ratings: Ratings  # the lesser of the model's and each inverter's own
+
+
+class Judge:
+    def __init__(self, station: Station, stale_s: float) -> None:
+        self._station, self._stale_s = station, stale_s
+        sensors = station.sensors
+        powers = sensors.count - sensors.voltage_count
+        self._scale = np.concatenate([sensors.nominal_v, np.full(powers, sensors.base_kva)])
+        self._low, self._high = (
+            np.concatenate([np.full(sensors.voltage_count, volts), np.full(powers, power)])
+            for volts, power in zip(PLAUSIBLE_PU, (-PLAUSIBLE_POWER, PLAUSIBLE_POWER), strict=True)
+        )
+        fixed = [s.kind == "capacitor" and not s.automatic for s in station.feeder.switches]
+        self._unlisted = np.where(fixed, station.feeder.positions, np.nan)
+        self._unlisted[list(station.switches.values())] = np.nan
+
+    def judge(
+        self, samples: Mapping[str, Sample], now_s: float, stepped_s: float, frozen: Set[str]
+    ) -> Snapshot:
+        """`stepped_s` is when a tap was last pulsed: voltages read before then are out of date.
+
+        `frozen` names the devices whose values the estimate found to have stopped.
+        """
+        station = self._station
+        trusted: dict[str, Reading] = {}
+        down: dict[str, str] = {}
+        doubted = {name: "its values have stopped changing" for name in frozen}
+        values: list[float | None] = [None] * station.sensors.count
+        outputs: list[tuple[float | None, ...]] = [(None,) * 5] * len(station.feeder.inverters)
+        positions = self._unlisted.copy()
+        for name, (reading, at_s, error) in samples.items():
+            age_s = now_s - at_s
+            if reading is None or error or age_s > self._stale_s:
+                down[name] = error or "no recent answer"
+            else:
+                trusted[name] = reading
+                if at_s >= stepped_s:
+                    _place(values, station.voltage_slots[name], reading.volts)
+                if isinstance(reading, MeterReading):
+                    part = station.power_slots[name]
+                    middle = (part.start + part.stop) // 2
+                    _place(values, slice(part.start, middle), reading.kw)
+                    _place(values, slice(middle, part.stop), reading.kvar)
+            if isinstance(reading, InverterReading):
+                if age_s <= self._stale_s and name not in frozen:
+                    outputs[station.inverters[name]] = _output(reading)
+                    if reading.kw is None and reading.running:
+                        doubted[name] = "it reports no power"
+                elif age_s < station.site.control.lease_s:  # it keeps its last set point
+                    outputs[station.inverters[name]] = (None, reading.setpoint_kvar, *(None,) * 3)
+            elif isinstance(reading, SwitchReading) and age_s <= self._stale_s:
+                switch = station.feeder.switches[station.switches[name]]
+                if reading.position not in range(switch.lowest, switch.highest + 1):
+                    doubted[name] = f"its position, {reading.position}, is not in the model's range"
+                elif name not in frozen:
+                    positions[station.switches[name]] = reading.position
+
+        readings = np.array(values, dtype=float) / self._scale
+        for slot in np.flatnonzero((readings < self._low) | (readings > self._high)):
+            name = station.owners[slot]
+            is_voltage = slot < station.sensors.voltage_count
+            doubted[name] = (
+                f"it reads {readings[slot]:.2f} pu; check its pt_ratio"
+                if is_voltage
+                else f"it reads {values[slot]:.0f} kW or kvar on one phase; check its ct_ratio"
+            )
+            readings[station.voltage_slots[name]] = np.nan
+            readings[station.power_slots.get(name, slice(0))] = np.nan
+        kw, kvar, rating, inject, absorb = np.array(outputs, dtype=float).reshape(-1, 5).T
+        model = station.ratings
+        if (wild := np.hypot(kw, kvar) > PLAUSIBLE_OUTPUT * model.rating_kva).any():
+            kw[wild] = kvar[wild] = np.nan
+            for name, index in station.inverters.items():
+                if wild[index]:
+                    doubted[name] = "it reports more power than its rating in the feeder"
+        for name in down.keys() & doubted.keys():
+            del doubted[name]
+        for name in doubted:
+            del trusted[name]
+        ratings = replace(
+            model,
+            rating_kva=np.fmin(model.rating_kva, rating),
+            inject_kvar=np.fmin(model.inject_kvar, inject),
+            absorb_kvar=np.fmin(model.absorb_kvar, absorb),
+        )
+        seen = Measurements(readings, kw, kvar, positions)
+        return Snapshot(now_s, samples, trusted, down, doubted, seen, ratings)
+
+
+def _place(values: list[float | None], slot: slice, phases: tuple[float | None, ...]) -> None:
+    size = slot.stop - slot.start
+    values[slot] = phases if len(phases) == size else (*phases, *[None] * size)[:size]
+
+
+def _output(reading: InverterReading) -> tuple[float | None, ...]:
+    kw, kvar = reading.kw, reading.kvar
+    if kw is None and not reading.running:
+        kw = 0
+    if kvar is None:
+        kvar = (reading.setpoint_kvar or 0) if reading.running else 0
+    return kw, kvar, reading.rating_kva, reading.inject_kvar, reading.absorb_kvar

@@ -1,0 +1,130 @@
+"""The limits on one tap changer or capacitor, and the watch on how it answers its pulses."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+from vvcd.grid.model import Switch
+from vvcd.site import Capacitor, TapChanger
+from vvcd.values import SwitchReading
+
+HOUR_S, DAY_S = 3600, 86_400
+
+
+@dataclass(frozen=True)
+class Pulse:
+    origin: int
+    direction: int
+    sent_s: float
+    inherited: bool = False  # from before a restart, so perhaps never sent
+
+
+class SwitchGuard:
+    def __init__(self, entry: TapChanger | Capacitor, switch: Switch) -> None:
+        self.entry = entry
+        self._range = switch.lowest, switch.highest
+        if isinstance(entry, TapChanger):
+            self._range = (
+                switch.lowest if entry.tap_min is None else entry.tap_min,
+                switch.highest if entry.tap_max is None else entry.tap_max,
+            )
+        self.pulse: Pulse | None = None  # sent, and not yet confirmed by position
+        self.operations = 0  # confirmed since the process started
+        self._steps_s: list[float] = []  # the last day's pulses
+        self._moved_s, self._direction = -inf, 0  # the last movement, whoever caused it
+        self._opened_s = -inf
+        self._last: SwitchReading | None = None
+        self._resting: SwitchReading | None = None  # as it last stood still under our lease
+
+    def observe(self, reading: SwitchReading, at_s: float, leased: bool) -> str | None:
+        """Follow a trusted reading taken at `at_s`. Returns the fault, if it shows one."""
+        position, last, self._last = reading.position, self._last, reading
+        assert position is not None
+        if last and last.position is not None and last.position != position:
+            self._moved_s, self._direction = at_s, 1 if position > last.position else -1
+        if position == 0 and (last is None or last.position != 0):
+            self._opened_s = at_s  # for all we know, only just now
+        ours = leased and reading.held and reading.remote
+        resting, self._resting = self._resting, None
+        if self.pulse:
+            return self._confirm(
+                self.pulse, position, at_s, ours or reading.held and reading.remote
+            )
+        if not ours:
+            return None
+        if resting and position != resting.position:
+            return f"it moved from {resting.position} to {position} unasked"
+        if resting and (reading.operations or 0) >= (resting.operations or inf) + 2:
+            return "its counter shows operations that were not asked for"
+        self._resting = reading if reading.ready else resting
+        return None
+
+    def _confirm(self, pulse: Pulse, position: int, at_s: float, held: bool) -> str | None:
+        waiting = at_s < pulse.sent_s + self.entry.move_timeout_s
+        if at_s < pulse.sent_s or (position == pulse.origin and waiting):
+            return None
+        self.pulse = None
+        asked = pulse.origin + pulse.direction
+        if position == asked:
+            self.operations += 1
+            self._resting = self._last if held else None
+        elif held and position != pulse.origin:
+            return f"it went from {pulse.origin} to {position} when asked for {asked}"
+        elif held and not pulse.inherited:
+            return f"it stayed at {position} for {self.entry.move_timeout_s:g} s after a pulse"
+        return None
+
+    def steps_within(self, window_s: float, now_s: float) -> int:
+        return sum(now_s - at_s < window_s for at_s in self._steps_s)
+
+    def budget(self, now_s: float) -> int:
+        """The steps that it may still take."""
+        hourly = self.entry.steps_per_hour - self.steps_within(HOUR_S, now_s)
+        return max(0, min(hourly, self.entry.steps_per_day - self.steps_within(DAY_S, now_s)))
+
+    def span(self, position: int, now_s: float) -> tuple[int, int]:
+        """The positions that it may go to. One beyond its limits may still come back."""
+        steps = self.budget(now_s)
+        if self.pulse:  # the step under way is already counted
+            position = self.pulse.origin + self.pulse.direction
+        down = min(steps, max(position - self._range[0], 0))
+        up = min(steps, max(self._range[1] - position, 0))
+        if isinstance(self.entry, Capacitor):
+            up *= now_s - self._opened_s >= self.entry.discharge_s
+        elif now_s - self._moved_s < self.entry.reverse_dwell_s:
+            down, up = (0, up) if self._direction > 0 else (down, 0)
+        return position - down, position + up
+
+    def rested(self, now_s: float) -> bool:
+        """It stands still under our lease, its last pulse is confirmed and its dwell is over."""
+        sent_s = self._steps_s[-1] if self._steps_s else -inf
+        still = self._resting is not None and self._last is not None and self._last.ready
+        return still and not self.pulse and now_s - sent_s >= self.entry.dwell_s
+
+    def send(self, origin: int, direction: int, now_s: float) -> None:
+        self.pulse = Pulse(origin, direction, now_s)
+        self._steps_s = [*(at_s for at_s in self._steps_s if now_s - at_s < DAY_S), now_s]
+
+    def unsend(self) -> None:
+        """The pulse surely never reached the device."""
+        self.pulse = None
+        self._steps_s.pop()
+
+    def forget(self) -> None:
+        """Whatever it does from here on is its own control's doing."""
+        self._resting = None
+
+    def stored(self, now_s: float) -> dict[str, Any]:
+        """Times are stored as ages, so that no clock can shorten them. Downtime does not count."""
+        return {
+            "step_ages_s": [round(now_s - at_s - 0.05, 1) for at_s in self._steps_s],
+            "direction": self.pulse.direction if self.pulse else self._direction,
+            "pulse_origin": self.pulse.origin if self.pulse else None,
+        }
+
+    def restore(self, stored: dict[str, Any], now_s: float) -> None:
+        self._steps_s = [now_s - age_s for age_s in stored["step_ages_s"]]
+        self._moved_s = self._steps_s[-1] if self._steps_s else -inf
+        self._direction = stored["direction"]
+        if stored["pulse_origin"] is not None:
+            self.pulse = Pulse(stored["pulse_origin"], self._direction, now_s, inherited=True)

@@ -1,0 +1,64 @@
+"""The adaptive tap search: descend through neighbouring settings, each with its own best vars."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vvcd.control.dispatch import TOLERANCE_PU, Outlook
+from vvcd.control.plan import Authority
+from vvcd.control.program import VarProgram
+from vvcd.control.station import Station
+from vvcd.grid.model import Floats, Ints
+
+MAX_ROUNDS = 6  # each moves a switch by one step at most; a longer way takes another search
+MAX_TRIED = 12  # in each round, of the settings whose lower bound still promises a gain
+
+
+def descend(
+    station: Station,
+    moves: Ints,
+    authority: Authority,
+    now: Outlook,
+    scenarios: Sequence[tuple[float, VarProgram]],
+    price_kw: Floats,
+) -> Ints:
+    """The cheapest setting found. Its cost is the scenarios' weighted cost, and a price per step."""
+    flow, objective = station.network.flow, station.site.control.objective
+    start = best = now.point.positions
+    volts = now.volts
+    base_kw = flow.objective_kw(now.point, volts, objective)
+    answers = [program.solve(program.room()) for _, program in scenarios]
+    weights = np.array([weight for weight, _ in scenarios])
+    best_kw = weights @ [answer.cost_kw for answer in answers]
+    for _ in range(MAX_ROUNDS):
+        settings = best + moves
+        settings = settings[
+            ((settings >= authority.lowest) & (settings <= authority.highest)).all(1)
+        ]
+        if not len(settings):
+            break
+        batch = replace(now.point, positions=settings)
+        solved = flow.solve(batch, volts, TOLERANCE_PU)
+        fixed_kw = flow.objective_kw(batch, solved, objective) - base_kw
+        fixed_kw += np.abs(settings - start) @ price_kw
+        shift_pu = np.abs(solved) - np.abs(now.volts)
+        rooms = [program.room(shift_pu) for _, program in scenarios]
+        least_kw = fixed_kw + weights @ [
+            program.least_cost_kw(answer, room, settings - best)
+            for (_, program), answer, room in zip(scenarios, answers, rooms, strict=True)
+        ]
+        previous = best
+        for i in np.argsort(least_kw)[:MAX_TRIED]:
+            if not least_kw[i] < best_kw:  # NaN, too, for a setting with no solution
+                break
+            tried = [
+                program.solve(room[i], settings[i] - start)
+                for (_, program), room in zip(scenarios, rooms, strict=True)
+            ]
+            cost_kw = fixed_kw[i] + weights @ [answer.cost_kw for answer in tried]
+            if cost_kw < best_kw:
+                best, best_kw, answers, volts = settings[i], cost_kw, tried, solved[i]
+        if best is previous:
+            break
+    return best

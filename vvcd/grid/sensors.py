@@ -1,0 +1,68 @@
+"""What each sensor would read at a given solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import lil_array
+
+from vvcd.grid.model import GROUND, Floats, Pair, Phasors, Terminal
+from vvcd.grid.network import Network
+from vvcd.grid.powerflow import OperatingPoint
+
+_WIRINGS = np.array([1, np.sqrt(3), 2])  # to neutral, between phases, across a split phase
+
+
+@dataclass(frozen=True)
+class PowerSensor:
+    terminal: Terminal
+    sign: int  # -1 where power away from the source leaves the element
+
+
+class Sensors:
+    """A vector of readings holds every voltage, then each power sensor's kW and kvar by phase.
+
+    Voltages are in per unit of their nominal value, and powers in per unit of `base_kva`.
+    """
+
+    def __init__(
+        self, network: Network, pairs: Sequence[Pair], meters: Sequence[PowerSensor]
+    ) -> None:
+        self._feeder = feeder = network.feeder
+        self._meters = meters
+        self._source_nodes = network.flow.source_nodes
+        self.base_kva = network.peak_kva / 3
+        self.voltage_count = len(pairs)
+        self.count = len(pairs) + sum(2 * len(meter.terminal.nodes) for meter in meters)
+        self.nominal_v = np.zeros(len(pairs))
+        across = lil_array((len(pairs), len(feeder.nodes)))
+        typical = np.append(network.typical_volts, 0)  # so that GROUND indexes a zero
+        for row, (plus, minus) in enumerate(pairs):
+            ratio = abs(1 - typical[minus] / typical[plus]) if typical[plus] else 1
+            wiring = _WIRINGS[np.argmin(np.abs(_WIRINGS - ratio))]
+            self.nominal_v[row] = feeder.base_v[plus] * wiring
+            across[row, plus] = 1 / wiring
+            if minus != GROUND:
+                across[row, minus] = -feeder.base_v[minus] / self.nominal_v[row]
+        self._across = across.tocsr()
+        self.nodes = np.array([plus for plus, _ in pairs], dtype=np.intp)
+
+    def predict(self, point: OperatingPoint, volts: Phasors) -> Floats:
+        """The readings at one solution, or at each of a batch."""
+        parts = [np.abs(self._across @ volts.T).T]
+        for meter in self._meters:
+            power = self._power_kva(meter.terminal, point, volts) * (meter.sign / self.base_kva)
+            parts += [power.real, power.imag]
+        return np.concatenate(parts, axis=-1)
+
+    def _power_kva(self, terminal: Terminal, point: OperatingPoint, volts: Phasors) -> Phasors:
+        current = volts[..., terminal.element_nodes] @ terminal.admittance.T
+        if terminal.switch is not None:
+            switch = self._feeder.switches[terminal.switch]
+            rows = (terminal.nodes[:, None] == switch.nodes).argmax(axis=1)
+            change = switch.change[point.positions[..., terminal.switch] - switch.lowest]
+            current += (change[..., rows, :] @ volts[..., switch.nodes, None])[..., 0]
+        if terminal.is_source:
+            scale = point.source_pu[..., np.searchsorted(self._source_nodes, terminal.nodes)]
+            current -= self._feeder.source_current[terminal.nodes] * scale
+        return volts[..., terminal.nodes] * current.conj()

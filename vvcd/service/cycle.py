@@ -1,0 +1,184 @@
+"""One pass of the daemon: read, think, journal the intent, write, journal the outcome."""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Collection
+from math import inf
+from typing import Any, TypeVar
+
+from vvcd.control.controller import Controller, handing_back, some
+from vvcd.control.station import Station
+from vvcd.errors import InputError, suggest
+from vvcd.field.fleet import Fleet
+from vvcd.service.journal import Journal, JournalError
+from vvcd.service.overview import describe, voltage_profile
+from vvcd.service.status import NodeVoltage, Status
+from vvcd.values import Alarm, Command, Event, Loop, Mode
+
+STALE_POLLS = 3
+POLL_SHARE = 0.8  # of the poll period: how long a cycle waits for its devices
+LEAST_WAIT_S = 1.0  # real seconds, however fast the clock runs
+WRITE_WAIT_S = 5.0
+STORE_S = 300  # the budgets' ages are stored this often, so a crash makes them no older than true
+
+T = TypeVar("T")
+
+
+class Cycle:
+    """Calls must not overlap, but for `status` and `profile`."""
+
+    def __init__(
+        self,
+        station: Station,
+        fleet: Fleet,
+        journal: Journal,
+        clock: Callable[[], float],
+        *,
+        mode: Mode | None = None,
+        speed: float = 1.0,
+        offload: bool = False,
+    ) -> None:
+        """`mode` overrides the stored one and the site's. `offload` works in another thread."""
+        self._site, self._fleet, self._journal, self._clock = station.site, fleet, journal, clock
+        self._offload = offload
+        poll_s = station.site.control.poll_s
+        self._wait_s = max(POLL_SHARE * poll_s / speed, LEAST_WAIT_S)
+        self._stale_s = STALE_POLLS * max(poll_s, LEAST_WAIT_S * speed)
+        self._controller = Controller(station, self._stale_s)
+        self._cycles: Counter[str] = Counter()
+        self._mode = mode
+        self._restored = False
+        self._stored_s = -inf
+        self._fault: Alarm | None = None
+        self._restore()
+
+    async def run(self, due: Collection[Loop]) -> list[Event]:
+        """Poll, and run the Var and tap loops that are due. Returns what there is to log."""
+        samples = await self._fleet.poll(self._wait_s)
+        if not self._restored:
+            await self._work(self._restore)
+        now_s = self._clock()
+        self._cycles.update({"poll", *due})
+        think = self._controller.think
+        commands, events = await self._work(think, samples, now_s, due, self.mode, self._fault)
+        await self._record(events)
+        if self._fault or self._clock() - now_s > self._stale_s:
+            events += await self._withhold(commands)
+            commands = [command for command in commands if command.action == "release"]
+        return events + await self._send(commands, now_s)
+
+    @property
+    def mode(self) -> Mode:
+        """Off until the journal has said which mode an operator last chose."""
+        return self._mode or "off"
+
+    async def set_mode(self, mode: Mode) -> list[Event]:
+        was, self._mode = self.mode, mode
+        events = [Event("mode", f"Mode {mode}, was {was}.", {"mode": mode, "was": was})]
+        self._controller.limiter.changed = True
+        await self._record(events)
+        return events + (await self._release() if was == "auto" and mode != "auto" else [])
+
+    def clear(self, device: str) -> list[Event]:
+        """End a lock-out."""
+        limiter = self._controller.limiter
+        name = next((name for name in limiter.locked if name.lower() == device.lower()), None)
+        if name is None:
+            mend = suggest(device, limiter.locked) if limiter.locked else "No device is."
+            raise InputError(f'"{device}" is not locked out. {mend}')
+        limiter.unlock(name)
+        events = [Event("cleared", f"An operator ended the lock-out of {name}.", {"device": name})]
+        self._store(events)
+        return events
+
+    async def hand_back(self) -> list[Event]:
+        """Return every device that vvcd holds to its own control."""
+        self._controller.limiter.changed = True
+        return await self._release() if self.mode == "auto" else []
+
+    def status(self) -> Status:
+        return describe(self._controller, self.mode, self._fault, self._cycles, self._clock())
+
+    def profile(self) -> list[NodeVoltage]:
+        return voltage_profile(self._controller)
+
+    async def _release(self) -> list[Event]:
+        controller = self._controller
+        names = set(controller.limiter.leases)
+        if controller.view:
+            snapshot = controller.view[0]
+            names |= {c.device for c in controller.limiter.releases(snapshot, snapshot.samples)}
+        events = [handing_back(sorted(names))] if names else []
+        await self._record(events)
+        for _ in range(2):  # unlike a pulse, a release is safe to repeat
+            commands = [Command(name, "release") for name in sorted(names)]
+            events += await self._send(commands, self._clock())
+            names &= controller.limiter.leases.keys()
+        return events
+
+    async def _send(self, commands: list[Command], now_s: float) -> list[Event]:
+        if not commands:
+            return []
+        outcomes = await self._fleet.send(commands, max(self._wait_s, WRITE_WAIT_S))
+        self._controller.limiter.settle(outcomes, now_s)
+        alike: dict[tuple[str, str, str], list[str]] = {}
+        for command, result, detail in outcomes:
+            if result != "done" or command.action in ("step", "release"):
+                alike.setdefault((command.action, result, detail), []).append(command.device)
+        events = [
+            Event(
+                "outcome",
+                f"{action.capitalize()} {some(names)}: {result}{detail and f' ({detail})'}.",
+                {"action": action, "result": result, "devices": names},
+            )
+            for (action, result, detail), names in alike.items()
+        ]
+        await self._record(events)
+        return events
+
+    async def _withhold(self, commands: list[Command]) -> list[Event]:
+        self._controller.limiter.withdraw(commands)
+        if all(command.action == "release" for command in commands):
+            return []
+        why = "the journal failed" if self._fault else "their readings had gone stale"
+        events = [Event("outcome", f"The commands were not sent: {why}.", {"result": "failed"})]
+        await self._record(events)
+        return events
+
+    async def _record(self, events: list[Event]) -> None:
+        if events or self._fault or self._must_store():
+            await self._work(self._store, events)
+
+    def _must_store(self) -> bool:
+        return self._controller.limiter.changed or self._clock() - self._stored_s >= STORE_S
+
+    def _store(self, events: list[Event]) -> None:
+        if not self._restored:
+            return
+        limiter, now_s, state = self._controller.limiter, self._clock(), None
+        if self._fault or self._must_store():
+            state = {"mode": self.mode, "site_mode": self._site.mode, **limiter.stored(now_s)}
+        try:
+            self._journal.record(events, state)
+        except JournalError as error:
+            self._fault = Alarm("journal", "", str(error))
+        else:
+            self._fault = None
+            if state:
+                limiter.changed, self._stored_s = False, now_s
+
+    def _restore(self) -> None:
+        try:
+            stored = self._journal.state()
+        except JournalError as error:
+            self._fault = Alarm("journal", "", str(error))
+            return
+        self._controller.limiter.restore(stored, self._clock())
+        unedited = stored.get("site_mode") == self._site.mode
+        self._mode = self._mode or (stored["mode"] if unedited else self._site.mode)
+        self._restored, self._fault = True, None
+
+    async def _work(self, function: Callable[..., T], *arguments: Any) -> T:
+        if self._offload:
+            return await asyncio.to_thread(function, *arguments)
+        return function(*arguments)
