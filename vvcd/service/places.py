@@ -4,7 +4,7 @@ import fcntl
 import hashlib
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -34,7 +34,7 @@ class Places:
         return self.run_dir / f"admin-{hashlib.sha256(bytes(self.site_file)).hexdigest()[:8]}.sock"
 
 
-def places_for(site_file: Path, service: Service) -> Places:
+def places_for(site_file: Path, service: Service, env: Mapping[str, str] = os.environ) -> Places:
     """The folders that a daemon started from this process would use."""
     real = site_file.resolve()
     unit = _unit_name(real)
@@ -42,7 +42,7 @@ def places_for(site_file: Path, service: Service) -> Places:
     def folder(setting: str | None, variable: str, unit_root: Path) -> Path | None:
         if setting:
             return (site_file.parent / setting.replace("\\", "/")).resolve()
-        if given := os.environ.get(variable):
+        if given := env.get(variable):
             return Path(given.split(":")[0]).resolve()
         return unit_root / unit if unit else None
 
@@ -53,11 +53,11 @@ def places_for(site_file: Path, service: Service) -> Places:
 
 def places_last_used(site_file: Path, service: Service) -> Places:
     """The folders of the site's latest daemon, whose environment may have been another."""
-    places = places_for(site_file, service)
-    with suppress(OSError, ValueError, TypeError):
-        state_dir, run_dir = json.loads(_note(places).read_text())
-        return Places(places.site_file, Path(state_dir), Path(run_dir))
-    return places
+    real = site_file.resolve()
+    if not _unit_name(real):  # a unit cannot replace a note that a trial by hand has left
+        with suppress(OSError, ValueError):
+            return places_for(site_file, service, json.loads(_note(real).read_text()))
+    return places_for(site_file, service)
 
 
 @contextmanager
@@ -72,13 +72,14 @@ def occupied(places: Places) -> Iterator[None]:
                 f"Set {key} under [service] to a folder that this user may write."
             ) from None
     with sole_control(places):
-        note = _note(places)
+        note = _note(places.site_file)
+        folders = {"STATE_DIRECTORY": places.state_dir, "RUNTIME_DIRECTORY": places.run_dir}
+        given = {name: str(folder) for name, folder in folders.items() if os.environ.get(name)}
         with suppress(OSError):  # a unit may not write there, and is found by its layout instead
-            if places.state_dir == places.run_dir == note.parent:
-                note.unlink(missing_ok=True)
-            else:
+            note.unlink(missing_ok=True)
+            if given:
                 note.parent.mkdir(mode=0o700, exist_ok=True)
-                note.write_text(json.dumps([str(places.state_dir), str(places.run_dir)]))
+                note.write_text(json.dumps(given))
         yield
 
 
@@ -117,8 +118,8 @@ def _beside(site_file: Path) -> Path:
     return site_file.with_name(f"{site_file.name}.state")
 
 
-def _note(places: Places) -> Path:
-    return _beside(places.site_file) / "folders.json"
+def _note(site_file: Path) -> Path:
+    return _beside(site_file) / "folders.json"
 
 
 def _unit_name(site_file: Path) -> str | None:

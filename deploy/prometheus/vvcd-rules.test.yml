@@ -1,0 +1,151 @@
+# Run with: promtool test rules vvcd-rules.test.yml
+# Each fault begins at 11 minutes; what comes before it must raise nothing.
+rule_files:
+  - vvcd-rules.yml
+
+tests:
+  - input_series:
+      - {series: 'up{job="vvcd", site="s"}', values: 1x10 0x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdDown}
+      - {eval_time: 11m, alertname: VvcdDown}
+      - eval_time: 12m
+        alertname: VvcdDown
+        exp_alerts:
+          - exp_labels: {site: s, severity: critical, job: vvcd}
+            exp_annotations:
+              summary: "s: the daemon does not answer"
+              action: "Read `journalctl -u 'vvcd@*'`. Devices return to their own control as their leases end."
+
+  - input_series:
+      - {series: 'vvcd_loop_stalled{site="s"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdLoopStalled}
+      - {eval_time: 11m, alertname: VvcdLoopStalled}
+      - eval_time: 12m
+        alertname: VvcdLoopStalled
+        exp_alerts:
+          - exp_labels: {site: s, severity: critical}
+            exp_annotations:
+              summary: "s: the control loop has stalled"
+              action: "systemd's watchdog should restart it. If not, restart it, and keep the log."
+
+  - input_series:
+      - {series: 'vvcd_violation_pu{site="s"}', values: 0 0 0.01 0.01 0x6 0.004x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdOutOfBand}
+      - {eval_time: 12m, alertname: VvcdOutOfBand}
+      - eval_time: 13m
+        alertname: VvcdOutOfBand
+        exp_alerts:
+          - exp_labels: {site: s, severity: critical}
+            exp_annotations:
+              summary: "s: voltage is out of band"
+              action: "Run `vvcd status` for the node. Look for a spent budget, a lock-out or a device that is down."
+
+  - input_series:
+      - {series: 'vvcd_in_control{site="s"}', values: 0x70}
+      - {series: 'vvcd_mode{site="s", mode="auto"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdNotInControl}
+      - {eval_time: 15m, alertname: VvcdNotInControl}
+      - eval_time: 16m
+        alertname: VvcdNotInControl
+        exp_alerts:
+          - exp_labels: {site: s, severity: critical}
+            exp_annotations:
+              summary: "s: in auto, but not in control"
+              action: "`vvcd status` says why. Mend the meters, the links or the journal, and control resumes."
+
+  - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="journal"}', values: 0x10 1x60}
+      - {series: 'vvcd_alarms{site="s", kind="blind"}', values: 1x70}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdJournalFault}
+      - {eval_time: 11m, alertname: VvcdJournalFault}
+      - eval_time: 12m
+        alertname: VvcdJournalFault
+        exp_alerts:
+          - exp_labels: {site: s, severity: critical, kind: journal}
+            exp_annotations:
+              summary: "s: the journal cannot be used"
+              action: "`vvcd status` says why. Free the disk, or move a damaged journal away."
+
+  - input_series:
+      - {series: 'vvcd_device_up{site="s", device="d"}', values: 1 0 0 0 1x6 0x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdDeviceDown}
+      - {eval_time: 15m, alertname: VvcdDeviceDown}
+      - eval_time: 16m
+        alertname: VvcdDeviceDown
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, device: d}
+            exp_annotations:
+              summary: "s: d does not answer"
+              action: "Check its power and its link. `vvcd check SITE --live` points to the likely cause."
+
+  - input_series:
+      - {series: 'vvcd_device_locked_out{site="s", device="d"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdLockedOut}
+      - {eval_time: 10m, alertname: VvcdLockedOut}
+      - eval_time: 11m
+        alertname: VvcdLockedOut
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, device: d}
+            exp_annotations:
+              summary: "s: d is locked out"
+              action: "Find why in `vvcd log`, inspect the device, then run `vvcd release SITE DEVICE`."
+
+  - input_series:
+      - {series: 'vvcd_steps_used{site="s", device="d", window="day"}', values: 63x10 64x60}
+      - {series: 'vvcd_steps_allowed{site="s", device="d", window="day"}', values: 80x70}
+      - {series: 'vvcd_steps_used{site="s", device="parked", window="day"}', values: 3x70}
+      - {series: 'vvcd_steps_allowed{site="s", device="parked", window="day"}', values: 0x70}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdBudgetNearlySpent}
+      - {eval_time: 11m, alertname: VvcdBudgetNearlySpent}
+      - eval_time: 12m
+        alertname: VvcdBudgetNearlySpent
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, device: d, window: day}
+            exp_annotations:
+              summary: "s: d has used most of its steps for the day"
+              action: "Look for hunting in `vvcd log`. Raise tap_price_kwh, or the budget if the device can bear it."
+
+  - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="model_mismatch"}', values: 0x10 2x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdModelMismatch}
+      - {eval_time: 15m, alertname: VvcdModelMismatch}
+      - eval_time: 16m
+        alertname: VvcdModelMismatch
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, kind: model_mismatch}
+            exp_annotations:
+              summary: "s: the model and the meters disagree"
+              action: "`vvcd status` names the meter. Check its ratio and phases, then the model's switches and lines."
+
+  - input_series:
+      - {series: 'vvcd_mode{site="s", mode="auto"}', values: 1x10 0x60}
+      - {series: 'vvcd_mode{site="s", mode="off"}', values: 0x70}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 3m, alertname: VvcdNotInAuto}
+      - {eval_time: 40m, alertname: VvcdNotInAuto}
+      - eval_time: 41m
+        alertname: VvcdNotInAuto
+        exp_alerts:
+          - exp_labels: {site: s, severity: info, mode: auto}
+            exp_annotations:
+              summary: "s: the mode is not auto"
+              action: "If that is not intended, run `vvcd mode SITE auto`."

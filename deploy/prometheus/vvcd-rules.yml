@@ -1,0 +1,81 @@
+groups:
+  - name: vvcd
+    rules:
+      - alert: VvcdDown
+        expr: up{job="vvcd"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.site }}: the daemon does not answer"
+          action: "Read `journalctl -u 'vvcd@*'`. Devices return to their own control as their leases end."
+
+      - alert: VvcdLoopStalled
+        expr: vvcd_loop_stalled == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.site }}: the control loop has stalled"
+          action: "systemd's watchdog should restart it. If not, restart it, and keep the log."
+
+      - alert: VvcdOutOfBand
+        expr: vvcd_violation_pu > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.site }}: voltage is out of band"
+          action: "Run `vvcd status` for the node. Look for a spent budget, a lock-out or a device that is down."
+
+      - alert: VvcdNotInControl
+        expr: vvcd_in_control == 0 and ignoring (mode) vvcd_mode{mode="auto"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.site }}: in auto, but not in control"
+          action: "`vvcd status` says why. Mend the meters, the links or the journal, and control resumes."
+
+      - alert: VvcdJournalFault
+        expr: vvcd_alarms{kind="journal"} > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.site }}: the journal cannot be used"
+          action: "`vvcd status` says why. Free the disk, or move a damaged journal away."
+
+      - alert: VvcdDeviceDown
+        expr: vvcd_device_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: {{ $labels.device }} does not answer"
+          action: "Check its power and its link. `vvcd check SITE --live` points to the likely cause."
+
+      - alert: VvcdLockedOut
+        expr: vvcd_device_locked_out == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: {{ $labels.device }} is locked out"
+          action: "Find why in `vvcd log`, inspect the device, then run `vvcd release SITE DEVICE`."
+
+      - alert: VvcdBudgetNearlySpent
+        expr: vvcd_steps_used / (vvcd_steps_allowed > 0) >= 0.8
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: {{ $labels.device }} has used most of its steps for the {{ $labels.window }}"
+          action: "Look for hunting in `vvcd log`. Raise tap_price_kwh, or the budget if the device can bear it."
+
+      - alert: VvcdModelMismatch
+        expr: vvcd_alarms{kind="model_mismatch"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: the model and the meters disagree"
+          action: "`vvcd status` names the meter. Check its ratio and phases, then the model's switches and lines."
+
+      - alert: VvcdNotInAuto
+        expr: vvcd_mode{mode="auto"} == 0
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.site }}: the mode is not auto"
+          action: "If that is not intended, run `vvcd mode SITE auto`."
