@@ -17,9 +17,8 @@ from vvcd.service.journal import read_recent
 from vvcd.service.places import Places, places_last_used, sole_control
 from vvcd.service.plain import jsonable, printable, to_json
 from vvcd.site import Service, Site, load_site
-from vvcd.values import Command, InverterReading, Mode, SwitchReading
+from vvcd.values import Event, Mode
 
-RELEASE_WAIT_S = 30  # with no daemon: time to connect to every device and scan it
 LISTED = 20  # alarms or troubled inverters in `vvcd status`; --json has them all
 
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
@@ -93,41 +92,30 @@ def release(
         _show_change(_ask(site_file, "clear", device=device))
         return
     try:
-        _show_change(_ask(site_file, "release"))
+        _show_change(reply := _ask(site_file, "release"))
+        outcome = reply["events"][-1]
     except NotRunningError:
         site = load_site(site_file)
         with sole_control(_places(site_file, site.service)):
-            asyncio.run(_release_directly(site))
+            outcome = jsonable(asyncio.run(_release_directly(site)))
+        _show(f"No daemon is running. {outcome['message']}")
+    if unsure := outcome["data"]["unsure"]:
+        lines = _first([printable(f"{name}: {why}") for name, why in unsure.items()])
+        mend = "These may be held until their lease ends. Check their links, and try again."
+        raise VvcdError("\n".join([*lines, mend]))
 
 
-async def _release_directly(site: Site) -> None:
+async def _release_directly(site: Site) -> Event:
     from vvcd.field.fleet import Fleet
     from vvcd.service.logs import configure_logs
+    from vvcd.service.release import release_held
 
     configure_logs()
     fleet = Fleet(site, time.monotonic)
     try:
-        samples = await fleet.poll(RELEASE_WAIT_S)
-        held = [
-            name
-            for name, sample in samples.items()
-            if isinstance(sample.reading, InverterReading | SwitchReading) and sample.reading.held
-        ]
-        outcomes = await fleet.send([Command(name, "release") for name in held], RELEASE_WAIT_S)
+        return await release_held(site, fleet)
     finally:
         await fleet.close()
-    meters = {meter.name for meter in site.meter}
-    failures = {
-        name: sample.error or "no answer"
-        for name, sample in samples.items()
-        if sample.reading is None and name not in meters
-    } | {o.command.device: o.detail for o in outcomes if o.result != "done"}
-    done = sum(outcome.result == "done" for outcome in outcomes)
-    _show(f"No daemon is running. Handed back {done} of {len(held)} devices that were held.")
-    if failures:
-        lines = _first([printable(f"{name}: {why}") for name, why in failures.items()])
-        mend = "These may be held until their lease ends. Check their links, and try again."
-        raise VvcdError("\n".join([*lines, mend]))
 
 
 def _places(site_file: Path, service: Service) -> Places:

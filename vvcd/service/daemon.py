@@ -19,6 +19,7 @@ from vvcd.service.logs import log, log_events
 from vvcd.service.metrics import Metrics
 from vvcd.service.notify import Notifier
 from vvcd.service.places import occupied, places_for
+from vvcd.service.release import release_held
 from vvcd.service.report import Report
 from vvcd.service.schedule import Schedule
 from vvcd.service.station import load_station
@@ -54,24 +55,29 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
         journal = stack.enter_context(closing(Journal(places.journal, site.service.journal_max_mb)))
         stack.push_async_callback(fleet.close)
         cycle = Cycle(station, fleet, journal, clock, speed=speed, offload=True)
-        controller = Controller(site, cycle, journal, speed)
-        await stack.enter_async_context(serving_admin(places.socket, controller.answer))
-        stack.enter_context(web.serving(lambda: controller.report, controller.metrics.text))
+        control = ControlTask(site, cycle, fleet, journal, speed)
+        await stack.enter_async_context(serving_admin(places.socket, control.answer))
+        stack.enter_context(web.serving(lambda: control.report, control.metrics.text))
         log.info(
             f"Started. The status page is at http://{site.http.listen}/",
             site=site.name,
-            mode=controller.report.status.mode,
+            mode=control.report.status.mode,
             devices=len(site.devices),
             journal=str(places.journal),
         )
-        await controller.run(stop or stack.enter_context(_stop_on_signals()))
+        await control.run(stop or stack.enter_context(_stop_on_signals()))
 
 
-class Controller:
+class ControlTask:
     """The one task that touches the cycle. Operators' requests take their turn between cycles."""
 
-    def __init__(self, site: Site, cycle: Cycle, journal: Journal, speed: float) -> None:
-        self._control, self._cycle, self._journal, self._speed = site.control, cycle, journal, speed
+    report: Report  # replaced whole, so that other threads may read it
+
+    def __init__(
+        self, site: Site, cycle: Cycle, fleet: Fleet, journal: Journal, speed: float
+    ) -> None:
+        self._site, self._speed = site, speed
+        self._cycle, self._fleet, self._journal = cycle, fleet, journal
         self._wake = asyncio.Event()
         self._requests: deque[tuple[Action, asyncio.Future[list[Event]]]] = deque()
         self._stopping = False
@@ -84,7 +90,7 @@ class Controller:
         self.metrics = Metrics(lambda: self.report)
 
     async def run(self, stop: asyncio.Event) -> None:
-        control = self._control
+        control = self._site.control
         periods_s: dict[Loop, float] = {
             "poll": control.poll_s,
             "var": control.var_loop_s,
@@ -159,9 +165,13 @@ class Controller:
         return self._cycle.clear(device)
 
     async def _release(self) -> list[Event]:
-        if self._cycle.status().mode == "auto":  # or the next cycle would take them again
-            return await self._cycle.set_mode("advisory")
-        return await self._cycle.hand_back()
+        events = []
+        if self.report.status.mode == "auto":  # or the next cycle would take them again
+            events = await self._cycle.set_mode("advisory")
+        outcome = await release_held(self._site, self._fleet)
+        with suppress(JournalError):  # the cycle raises the alarm
+            await asyncio.to_thread(self._journal.record, [outcome])
+        return [*events, outcome]
 
     async def _finish(self) -> None:
         self._stopping = True
@@ -170,6 +180,8 @@ class Controller:
             done.set_exception(VvcdError("The daemon stopped before it could do that."))
         log.info("Stopping, and handing back any device that is held.")
         log_events(await self._cycle.hand_back())
+        if held := [device.name for device in self._cycle.status().devices if device.controlled]:
+            log.warning("Some devices were not reached; their leases will run out.", devices=held)
         log.info("Stopped.")
 
     def _publish(self, events: list[Event]) -> None:
@@ -184,7 +196,7 @@ class Controller:
             profile=self._cycle.profile(),
             latest=tuple(self._latest),
             speed=self._speed,
-            poll_s=self._control.poll_s,
+            poll_s=self._site.control.poll_s,
             cycle_at_s=self._cycle_at_s,
             progress_at_s=time.monotonic(),
         )

@@ -7,7 +7,8 @@ from typing import Any
 from vvcd.service.journal import Entry
 from vvcd.service.status import NodeVoltage, Status
 
-STALL_S = 60  # real seconds: far beyond the slowest cycle, and half of the units' watchdog
+STALL_S = 60  # real seconds: far beyond the slowest decision
+STALL_POLLS = 2  # a sound cycle may wait most of a poll period to read, and again to write
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Report:
 
     @property
     def stalled(self) -> bool:
-        return time.monotonic() - self.progress_at_s > STALL_S
+        limit_s = max(STALL_S, STALL_POLLS * self.poll_s / self.speed)
+        return time.monotonic() - self.progress_at_s > limit_s
 
     def current(self) -> Status:
         """The status, which claims no control and no estimate once the loop has stalled."""

@@ -1,0 +1,3 @@
+from tests.processes import substation
+
+__all__ = ["substation"]
