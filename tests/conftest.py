@@ -1,12 +1,12 @@
 import pytest
 from hypothesis import settings
-from threadpoolctl import threadpool_limits
 
 from tests.support import SHARED
+from vvcd.cli.common import use_one_thread
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-threadpool_limits(1)
+use_one_thread()
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """What `vvcd` and `vvcd-sim` share: how a command starts, and how it ends."""
 
+import os
 import sys
 
 import typer
@@ -14,9 +15,15 @@ def new_app(summary: str) -> typer.Typer:
     )
 
 
+def use_one_thread() -> None:
+    """The matrices are small: more BLAS threads only spin, and on a busy machine run far slower."""
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for a library that is yet to load
+    threadpool_limits(1)
+
+
 def execute(app: typer.Typer) -> None:
     """Run a command. Exit 2 for bad input and 1 for a failure, with one message."""
-    threadpool_limits(1)  # the matrices are small: more threads only spin and steal a core
+    use_one_thread()
     try:
         app()
     except VvcdError as error:

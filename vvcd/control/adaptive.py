@@ -66,7 +66,7 @@ class Adaptive:
             )
             depth = self._depth(outlook.v_pu, margin_pu)
             if "var" in due:
-                self._after_taps = 0 * depth
+                self._after_taps = np.zeros_like(depth)
             if (depth > np.maximum(ESCALATE, self._after_taps + RETRY)).any():
                 escalation = self._side(outlook.v_pu, depth)
             if escalation or "tap" in due:
