@@ -1,6 +1,7 @@
 """The daemon's own cycle and drivers against the plant, in virtual time."""
 
 import asyncio
+from collections.abc import Mapping
 from pathlib import Path
 
 from vvcd.field.fleet import Fleet
@@ -11,6 +12,7 @@ from vvcd.site import Site
 from vvcd.values import Event, Loop, Mode
 
 from .day import Day
+from .devices.inverter import Build
 from .devices.rack import Rack
 from .plant import STEP_S, Plant
 
@@ -33,6 +35,7 @@ class Bench:
         warm_up_s: int = 0,
         journal: Journal | None = None,
         mode: Mode | None = "auto",
+        builds: Mapping[str, Build] | None = None,
     ) -> None:
         self.site, self.station = site, load_station(site)
         self.time_s = self._origin_s = start_s - warm_up_s
@@ -44,7 +47,7 @@ class Bench:
             seed=seed,
             start_s=start_s,
         )
-        self.rack = Rack(site, self.plant.points, self.clock)
+        self.rack = Rack(site, self.plant.points, self.clock, builds)
         self.connect = self.rack.connect
         self.journal = journal or Journal(None)
         self.restart(mode)

@@ -5,15 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from vvcd.cli.init import write_site
+from vvcd.cli.init import DEFAULT_PORT, write_site
 from vvcd.site import Service, Site, load_site
 
 FEEDER = Path(__file__).parent / "ieee34" / "feeder.dss"
-USUAL_PORT = 9534
 
 
 @contextmanager
-def built_in_site(base_port: int = USUAL_PORT) -> Iterator[Site]:
+def built_in_site(base_port: int = DEFAULT_PORT) -> Iterator[Site]:
     """Its file, journal and socket last only as long as the context."""
     with TemporaryDirectory(prefix="vvcd-case-") as folder:
         site = load_site(write_site(FEEDER, Path(folder) / "ieee34", base_port))

@@ -101,7 +101,7 @@ def draw_voltages(axes: Axes, study: Study, site: Site) -> None:
 
 def taps(studies: Sequence[Study], moves: Sequence[Sequence[Move]]) -> Figure:
     figure, panels = _timeline(studies, len(studies), 1.9, "position")
-    keys = {}
+    keys: dict[tuple[str, str], Line2D] = {}
     for axes, study, made in zip(panels, studies, moves, strict=True):
         keys |= draw_taps(axes, study, made)
     return with_legend(figure, list(keys.values()))

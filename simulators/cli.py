@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 import typer
 
 from vvcd.cli.common import execute, new_app
+from vvcd.cli.init import DEFAULT_PORT
 from vvcd.errors import InputError, VvcdError, suggest
 
 from .options import (
@@ -50,12 +51,16 @@ def demo(
     start: Start = "10:00",
     hours: Annotated[float, typer.Option(metavar="H", help="Simulated hours to run for.")] = 3,
     seed: Seed = 1,
+    port: Annotated[
+        int, typer.Option(min=1024, max=60_000, help="The first to try; free ones are found.")
+    ] = DEFAULT_PORT,
 ) -> None:
     """Watch the daemon control the built-in feeder through a cloudy day."""
     from .demo import run_demo
 
     check_range("--speed", speed, 0.01, MAX_SPEED)
-    run_demo(speed, _seconds(start), round(3600 * check_range("--hours", hours, 0.01, 240)), seed)
+    check_range("--hours", hours, 0.01, 48)
+    run_demo(speed, _seconds(start), round(3600 * hours), seed, port)
 
 
 @app.command()

@@ -16,7 +16,7 @@ from vvcd.service.places import places_for
 from vvcd.site import Site
 from vvcd.values import Event
 
-from .case import FEEDER, USUAL_PORT, built_in_site
+from .case import FEEDER, built_in_site
 from .day import clock_text
 from .devices.server import serving
 from .plant import STEP_S, Plant, State
@@ -32,9 +32,9 @@ PORT_BLOCKS = 200
 REFRESH_S = 0.25
 
 
-def run_demo(speed: float, start_s: int, duration_s: int, seed: int) -> None:
+def run_demo(speed: float, start_s: int, duration_s: int, seed: int, port: int) -> None:
     day = cloudy_day(FEEDER, seed)
-    with built_in_site(_free_ports()) as site:
+    with built_in_site(_free_ports(port)) as site:
         plant = Plant(FEEDER, site, day, start_s=start_s)
         study = asyncio.run(_Demo(site, plant, speed, duration_s // STEP_S).run())
         ran_s = study.record.count * STEP_S
@@ -50,13 +50,13 @@ def run_demo(speed: float, start_s: int, duration_s: int, seed: int) -> None:
     )
 
 
-def _free_ports() -> int:
-    for first in range(USUAL_PORT, USUAL_PORT + PORTS * PORT_BLOCKS, PORTS):
+def _free_ports(lowest: int) -> int:
+    for first in range(lowest, lowest + PORTS * PORT_BLOCKS, PORTS):
         with suppress(OSError), ExitStack() as stack:
             for port in range(first, first + PORTS):
                 stack.enter_context(socket.create_server(("127.0.0.1", port)))
             return first
-    raise VvcdError(f"No {PORTS} loopback ports in a row are free above {USUAL_PORT}.")
+    raise VvcdError(f"No {PORTS} loopback ports in a row are free above {lowest}.")
 
 
 class _LogReader(io.StringIO):
