@@ -6,19 +6,25 @@ from typing import Annotated
 import typer
 
 from vvcd.cli import operate
+from vvcd.cli.check import check
 from vvcd.cli.common import execute, new_app
+from vvcd.cli.group import group
 from vvcd.cli.init import init
 from vvcd.cli.powerflow import powerflow
+from vvcd.cli.probe import probe
 
 app = new_app("Volt/Var control for feeders with a lot of solar.")
 for command in (
     init,
+    check,
+    probe,
     powerflow,
     operate.run,
     operate.status,
     operate.log,
     operate.mode,
     operate.release,
+    group,
 ):
     app.command()(command)
 

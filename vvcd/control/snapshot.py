@@ -51,7 +51,7 @@ class Judge:
         station = self._station
         trusted: dict[str, Reading] = {}
         down: dict[str, str] = {}
-        doubted = {name: "its values have stopped changing" for name in frozen}
+        doubted = dict.fromkeys(frozen, "its values have stopped changing")
         values: list[float | None] = [None] * station.sensors.count
         outputs: list[tuple[float | None, ...]] = [(None,) * 5] * len(station.feeder.inverters)
         positions = self._unlisted.copy()

@@ -19,15 +19,20 @@ class Pulse:
     inherited: bool = False  # from before a restart, so perhaps never sent
 
 
+def tap_range(entry: TapChanger | Capacitor, switch: Switch) -> tuple[int, int]:
+    """The site's limits, where it narrows the feeder's."""
+    if isinstance(entry, Capacitor):
+        return switch.lowest, switch.highest
+    return (
+        switch.lowest if entry.tap_min is None else entry.tap_min,
+        switch.highest if entry.tap_max is None else entry.tap_max,
+    )
+
+
 class SwitchGuard:
     def __init__(self, entry: TapChanger | Capacitor, switch: Switch) -> None:
         self.entry = entry
-        self._range = switch.lowest, switch.highest
-        if isinstance(entry, TapChanger):
-            self._range = (
-                switch.lowest if entry.tap_min is None else entry.tap_min,
-                switch.highest if entry.tap_max is None else entry.tap_max,
-            )
+        self._range = tap_range(entry, switch)
         self.pulse: Pulse | None = None  # sent, and not yet confirmed by position
         self.operations = 0  # confirmed since the process started
         self._steps_s: list[float] = []  # the last day's pulses
@@ -47,9 +52,7 @@ class SwitchGuard:
         ours = leased and reading.held and reading.remote
         resting, self._resting = self._resting, None
         if self.pulse:
-            return self._confirm(
-                self.pulse, position, at_s, ours or reading.held and reading.remote
-            )
+            return self._confirm(self.pulse, position, at_s, reading.held and reading.remote)
         if not ours:
             return None
         if resting and position != resting.position:
