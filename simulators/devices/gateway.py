@@ -1,7 +1,5 @@
 """The devices behind one host and port, and a link to them that needs no socket."""
 
-from collections.abc import Awaitable, Callable
-
 from vvcd.field.driver import Clock
 from vvcd.field.link import DEVICE_FAILURE, NO_ANSWER, NoReplyError, NotSentError
 from vvcd.field.registers import refusal
@@ -50,7 +48,8 @@ class Gateway(Faulty):
             due = [late for late in self._late if late[0] <= now_s]
             self._late = [late for late in self._late if late[0] > now_s]
             for _, device, pdu in due:
-                device.respond(pdu)
+                if not device.dead:
+                    device.respond(pdu)
 
 
 class MemoryLink:
@@ -58,11 +57,9 @@ class MemoryLink:
 
     instant = True
 
-    def __init__(
-        self, gateway: Gateway, hosted: dict[int, Callable[[bytes], Awaitable[bytes]]]
-    ) -> None:
+    def __init__(self, gateway: Gateway) -> None:
         self.is_open = False
-        self._gateway, self._hosted = gateway, hosted
+        self._gateway = gateway
 
     async def open(self, timeout_s: float) -> None:
         if self._gateway.dead:
@@ -72,8 +69,6 @@ class MemoryLink:
     async def exchange(self, unit: int, request: bytes, timeout_s: float) -> bytes:
         if not self.is_open:
             raise NotSentError("the connection was closed")
-        if unit in self._hosted and not self._gateway.dead:
-            return await self._hosted[unit](request)
         try:
             reply, delay_s = self._gateway.carry(unit, request)
         except ConnectionError:

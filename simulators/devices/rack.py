@@ -12,6 +12,7 @@ from vvcd.field.profile import Profile, load_profiles
 from ..points import InverterPoint, MeterPoint, Point, SwitchPoint
 from .device import Device
 from .gateway import Gateway, MemoryLink
+from .group import HostedGroup
 from .inverter import Build, SunSpecInverter
 from .mapped import MappedMeter, MappedSwitch
 from .sunspec import SunSpecMeter
@@ -39,9 +40,12 @@ class Rack:
             build = (builds or {}).get(entry.name)
             device = _simulate(entry, profiles[entry.name], points[entry.name], clock, build)
             self._devices[entry.name] = self.gateway(entry.name).units[entry.unit] = device
+        for group in site.group:
+            hosted = HostedGroup(site, group, clock, self.connect)
+            self._devices[group.name] = self.gateway(group.name).units[group.unit] = hosted
 
     def device(self, name: str) -> Any:
-        """A SunSpecInverter, MappedSwitch, MappedMeter or SunSpecMeter, with its fault hooks."""
+        """A SunSpecInverter, MappedSwitch, MappedMeter, SunSpecMeter or HostedGroup."""
         return self._devices[name]
 
     def gateway(self, name: str) -> Gateway:
@@ -49,7 +53,7 @@ class Rack:
         return self.gateways[self._addresses[name]]
 
     def connect(self, host: str, port: int) -> Link:
-        return MemoryLink(self.gateways[host, port], {})
+        return MemoryLink(self.gateways[host, port])
 
     def tick(self) -> None:
         """Run the timers and motors up to the clock's time."""

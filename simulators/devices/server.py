@@ -26,6 +26,8 @@ async def serving(rack: Rack) -> AsyncIterator[None]:
             if not _is_loopback(host)
         ]
     )
+    for group in site.group:
+        rack.device(group.name).dead = True
     async with AsyncExitStack() as stack:
         for address, entry in sorted(firsts.items()):
             who = f"{site.path}: {label(entry)}"

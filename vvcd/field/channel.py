@@ -6,9 +6,9 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
-from vvcd.field.driver import Clock, Driver
+from vvcd.field.driver import Clock, Driver, Result
 from vvcd.field.link import FieldError, Link, NoReplyError, NotSentError
 from vvcd.field.unit import NO_WRITES, TOO_LATE, Permit
 from vvcd.values import Sample
@@ -17,8 +17,6 @@ from vvcd.values import Sample
 BACK_OFF_S = (0, 10, 20, 40)
 STRIKES = 3  # so many healthy units falling silent in a row put the blame on their link
 MIN_RETRY_TIMEOUT_S = 0.1  # real seconds that a retry gets, however fast the clock runs
-
-Result = tuple[Literal["done", "failed", "unknown"], str]
 
 
 @dataclass(slots=True, eq=False)
@@ -183,10 +181,12 @@ class Channel:
             return
         self._strikes += was_healthy
         if self._strikes >= STRIKES:
-            for other in self._sweep:  # each still gets its turn, but no poll waits for it
+            # Each still gets its turn, but a poll waits only for those that were never tried.
+            doubted = [other for other in self._sweep if other.sample.at_s > -math.inf]
+            for other in doubted:
                 other.failures = other.failures or 1
-            self._retries.extendleft(reversed(self._sweep))
-            self._sweep.clear()
+                self._sweep.remove(other)
+            self._retries.extendleft(reversed(doubted))
         if self._strikes >= STRIKES or all(other.failures for other in self.slots):
             self._strikes = 0
             self.link.close()  # the connection may be half open

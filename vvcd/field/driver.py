@@ -1,13 +1,14 @@
 """What every driver is: one unit's registers on one side, plain values on the other."""
 
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Generic, Literal, TypeVar
 
 from vvcd.field.link import FieldError
 from vvcd.field.unit import Unit
 from vvcd.values import Command
 
 Clock = Callable[[], float]
+Result = tuple[Literal["done", "failed", "unknown"], str]  # and why
 R_co = TypeVar("R_co", covariant=True)
 
 TIMER_SLACK_S = 3  # a device's timer counts whole seconds, on a clock of its own

@@ -8,12 +8,14 @@ from functools import partial
 from typing import Any
 
 from vvcd.field.channel import Channel, Job, Slot
-from vvcd.field.driver import Clock, Driver
+from vvcd.field.driver import Clock, Driver, Result
+from vvcd.field.group import GroupDriver
+from vvcd.field.groupmap import refuse_oversized
 from vvcd.field.inverter import SunSpecInverter
 from vvcd.field.link import Connect
 from vvcd.field.mapped import MappedMeter, MappedSwitch
 from vvcd.field.measurements import SunSpecMeter
-from vvcd.field.profile import Profile, load_profiles
+from vvcd.field.profile import Profile, Quirks, load_profiles
 from vvcd.field.tcp import TcpLink
 from vvcd.field.unit import Permit, Unit
 from vvcd.site import Device, Endpoint, Inverter, Meter, Site
@@ -46,12 +48,20 @@ class Fleet:
         self._slots: dict[str, Slot] = {}
         self._channel_of: dict[Slot, Channel] = {}
         self._last_poll: tuple[float, float] | None = None
-        profiles = load_profiles(site)
+        self._groups: list[tuple[Slot, GroupDriver]] = []
+        self._group_of: dict[str, tuple[Slot, GroupDriver]] = {}
+        profiles, lease_s = load_profiles(site), site.control.lease_s
+        refuse_oversized(site)
+        for group in site.group:
+            master = GroupDriver(Unit(self._channel(group).link, group, Quirks()), group, lease_s)
+            self._groups.append((self._add(group, master), master))
+            self._group_of |= dict.fromkeys(group.inverters, self._groups[-1])
         for entry in site.devices:
-            profile = profiles[entry.name]
-            unit = Unit(self._channel(entry).link, entry, profile.link)
-            driver = driver_for(unit, entry, profile, site.control.lease_s, clock)
-            self._slots[entry.name] = self._add(entry, driver)
+            if entry.name not in self._group_of:
+                profile = profiles[entry.name]
+                unit = Unit(self._channel(entry).link, entry, profile.link)
+                driver = driver_for(unit, entry, profile, lease_s, clock)
+                self._slots[entry.name] = self._add(entry, driver)
 
     def _channel(self, entry: Endpoint) -> Channel:
         address = address_of(entry)
@@ -81,7 +91,10 @@ class Fleet:
                 waits += channel.swept()
         if waits:
             await asyncio.wait(waits, timeout=wait_s)
-        return {name: slot.sample for name, slot in self._slots.items()}
+        samples = {name: slot.sample for name, slot in self._slots.items()}
+        for slot, group in self._groups:
+            samples |= group.members(slot.sample)
+        return samples
 
     def _speed(self, now_s: float) -> float:
         """How many times as fast as real time the clock ran since the last poll."""
@@ -93,12 +106,26 @@ class Fleet:
     async def send(self, commands: Sequence[Command], wait_s: float) -> list[Outcome]:
         """Carry out commands, each device's in order. None starts writing after `wait_s`."""
         deadline = time.monotonic() + wait_s
-        jobs = []
+        jobs = []  # one for each command, though the members of a group share theirs
+        orders: dict[Slot, tuple[Job, list[Command]]] = {}
+        of_members: dict[Command, Result] = {}
         for command in commands:
-            slot = self._slots[command.device]
-            jobs.append(Job(slot, partial(slot.driver.obey, command), Permit(deadline)))
-        await self._run(jobs, wait_s)
-        return [Outcome(c, *job.give_up()) for c, job in zip(commands, jobs, strict=True)]
+            if command.device in self._slots:
+                slot = self._slots[command.device]
+                jobs.append(Job(slot, partial(slot.driver.obey, command), Permit(deadline)))
+                continue
+            slot, group = self._group_of[command.device]
+            if slot not in orders:
+                batch: list[Command] = []
+                order = partial(group.order, batch, of_members)
+                orders[slot] = Job(slot, order, Permit(deadline)), batch
+            jobs.append(orders[slot][0])
+            orders[slot][1].append(command)
+        await self._run(list(dict.fromkeys(jobs)), wait_s)
+        return [
+            Outcome(command, *of_members.get(command, job.give_up()))
+            for command, job in zip(commands, jobs, strict=True)
+        ]
 
     async def _run(self, jobs: list[Job], wait_s: float) -> None:
         batches: dict[Channel, list[Job]] = {}

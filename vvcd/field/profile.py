@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, ValidationError, model_validator
 
-import vvcd_profiles
 from vvcd.errors import InputError, suggest
 from vvcd.field.registers import COILS, DISCRETE_INPUTS, HOLDING, INPUT, MAX_READ, Block, Cell
 from vvcd.site import Site, Table, explain, kind_of, label
 from vvcd.textfile import read_toml
 
-FOLDER = Path(vvcd_profiles.__file__).parent
+FOLDER = Path(str(files("vvcd_profiles")))
 SUNSPEC_MIN_READ = 50  # the older models change their scale factors, so must come in one read
 
 _TABLES = {"coil": COILS, "discrete": DISCRETE_INPUTS, "holding": HOLDING, "input": INPUT}
@@ -90,7 +90,7 @@ class Reads(Table):
     @property
     def points(self) -> list[Value | Flag]:
         singles = (self.position, self.operations, self.remote, self.ready, self.held)
-        return [*self.volts, *self.kw, *self.kvar, *filter(None, singles)]
+        return [*self.volts, *self.kw, *self.kvar, *(point for point in singles if point)]
 
 
 class Writes(Table):
@@ -106,6 +106,7 @@ class Quirks(Table):
     max_read: Annotated[int, Field(ge=2, le=MAX_READ)] = MAX_READ
     max_skip: Annotated[int, Field(ge=0, le=MAX_READ)] = 0
     gap_s: Annotated[float, Field(ge=0, le=5)] = 0
+    sunspec_base: Literal[0, 40000, 50000] | None = None  # left out, each is tried
     connect_delay_s: Annotated[float, Field(ge=0, le=10)] = 0
 
 

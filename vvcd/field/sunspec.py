@@ -65,7 +65,7 @@ async def scan(unit: Unit) -> Chain:
 
 async def _find_base(unit: Unit) -> int:
     trouble: FieldError = NotSunSpecError("it has no SunSpec marker at 40000, 0 or 50000")
-    for base in BASES:
+    for base in BASES if unit.quirks.sunspec_base is None else (unit.quirks.sunspec_base,):
         try:
             marker = await unit.read(base, 2)
         except RefusedError as error:

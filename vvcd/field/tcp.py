@@ -34,6 +34,13 @@ class _Pdu(ModbusPDU):
     def x_encode(self) -> bytes:
         return self.data[1:]
 
+    def x_decode(self, data: bytes) -> None:
+        self.data = self.data[:1] + data
+
+    @classmethod
+    def x_calculateRtuFrameSize(cls, data: bytes) -> int:
+        return len(data)
+
 
 class _Undecoded(DecodePDU):
     def decode(self, frame: bytes) -> ModbusPDU:

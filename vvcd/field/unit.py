@@ -45,6 +45,12 @@ class Unit:
         self._gap_s = 0 if link.instant else quirks.gap_s
         self._single_by = quirks.write_function or WRITE_REGISTERS
 
+    async def connect(self) -> None:
+        """For a unit that is used outside a Fleet."""
+        if not self.link.is_open:
+            await self.link.open(self.timeout_s)
+            await asyncio.sleep(self.quirks.connect_delay_s)
+
     async def fetch(self, block: Block) -> tuple[Any, ...]:
         replies = b""
         for request, head, size, bits in block.reads:

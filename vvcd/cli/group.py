@@ -1,0 +1,52 @@
+"""Run one group controller."""
+
+import asyncio
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vvcd.errors import InputError, suggest
+from vvcd.site import Group, Site, load_site
+
+_STOPS = (signal.SIGTERM, signal.SIGINT)
+
+
+def group(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")],
+    name: Annotated[str | None, typer.Argument(help="Which group, if there are several.")] = None,
+    speed: Annotated[float, typer.Option(help="Scale the clock, for simulators only.")] = 1.0,
+) -> None:
+    """Drive one group of inverters for the daemon. On SIGTERM or Ctrl-C it releases them."""
+    for number in _STOPS:  # until it serves, nothing is held
+        signal.signal(number, lambda *_: sys.exit(0))
+    if not 0 < speed < float("inf"):
+        raise InputError(f"--speed {speed:g}: give a number above 0.")
+    site = load_site(site_file)
+    asyncio.run(_serve(site, _choose(site, name), speed))
+    for number in _STOPS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+def _choose(site: Site, name: str | None) -> Group:
+    groups = {entry.name: entry for entry in site.group}
+    if not groups:
+        raise InputError(f"{site.path}: it has no [[group]]. Add one that lists its inverters.")
+    if name is None and len(groups) > 1:
+        raise InputError(f"{site.path}: it has several groups. Name one: {', '.join(groups)}.")
+    if name is not None and name not in groups:
+        raise InputError(f'{site.path}: no group is named "{name}". {suggest(name, groups)}')
+    return groups[name] if name else site.group[0]
+
+
+async def _serve(site: Site, entry: Group, speed: float) -> None:
+    from vvcd.service.group import run_group
+    from vvcd.service.logs import configure_logs
+
+    configure_logs()
+    stop = asyncio.Event()
+    for number in _STOPS:
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    await run_group(site, entry, speed, stop)
