@@ -26,8 +26,7 @@ def one_message(result, status, words):
     assert len(result.stderr.splitlines()) == 1
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT], ids=lambda n: n.name)
-def test_it_waits_for_its_devices_and_hands_them_back_on_a_signal(substation, number):
+def test_it_waits_for_its_devices_and_hands_them_back_on_sigterm(substation):
     daemon = substation.start_daemon()
     until(lambda: "blind" in {alarm["kind"] for alarm in substation.status()["alarms"]})
     assert ("vvcd_voltage_min_pu",) not in substation.metrics()
@@ -36,7 +35,7 @@ def test_it_waits_for_its_devices_and_hands_them_back_on_a_signal(substation, nu
     substation.start_devices()
     substation.await_control()
     assert substation.held() == controllable(substation)
-    assert daemon.stop(number) == 0
+    assert daemon.stop(signal.SIGTERM) == 0
     assert substation.held() == set()
     assert {"alarm", "cleared", "decision", "command"} <= {e.get("kind") for e in daemon.logged()}
 
@@ -98,7 +97,7 @@ def test_advisory_mode_decides_and_takes_nothing(substation):
     substation.await_polls(3)
     assert substation.held() == set()
     assert substation.metrics()["vvcd_setpoint_writes_total", "change"] == 0
-    assert daemon.stop() == 0
+    assert daemon.stop(signal.SIGINT) == 0
 
 
 def test_a_busy_port_or_a_bad_speed_is_refused_before_any_device_is_called(substation):

@@ -182,7 +182,9 @@ def _describe(status: dict[str, Any]) -> list[str]:
         *_first([f"  {alarm['kind']}: {alarm['message']}" for alarm in status["alarms"]]),
     ]
     switched = [d for d in devices if d["steps_per_day"] is not None]
-    troubled = [d for d in devices if d["steps_per_day"] is None and (d["note"] or not d["up"])]
+    alarmed = {alarm["subject"] for alarm in status["alarms"]}
+    noted = [d for d in devices if d["steps_per_day"] is None and d["note"]]
+    troubled = [d for d in noted if d["name"] not in alarmed]
     if switched or troubled:
         width = max(len(name) for name in ["device", *(d["name"] for d in switched + troubled)])
         lines += ["", f"{'device':<{width}}  position  steps/hour  steps/day  state"]

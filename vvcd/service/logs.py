@@ -12,6 +12,7 @@ from structlog.typing import EventDict, Processor
 from vvcd.service.plain import jsonable, printable, to_json
 from vvcd.values import Event
 
+SHOWN_ITEMS = 6  # of a list on a terminal; JSON and the journal have them all
 _RESERVED = {"event", "kind", "level", "timestamp", "exception", "exc_info"}
 
 log = structlog.get_logger("vvcd")
@@ -74,4 +75,6 @@ def _harmless(_logger: Any, _method: str, line: EventDict) -> EventDict:
             shown[key] = printable(value)
         elif isinstance(value, float):
             shown[key] = round(value, 4)
+        elif isinstance(value, dict | list) and len(value) > SHOWN_ITEMS:
+            shown[key] = f"({len(value)} items)"
     return shown

@@ -41,6 +41,8 @@ class Report:
         """The content of /status.json and of `vvcd status --json`."""
         return {
             **vars(self.current()),
+            # A dead gateway brings many of these, which must not bury the others.
+            "alarms": sorted(self.status.alarms, key=lambda alarm: alarm.kind == "device_down"),
             "stalled": self.stalled,
             "cycle_age_s": round(self.cycle_age_s, 3),
             "poll_s": self.poll_s,
