@@ -189,6 +189,10 @@ class Site(Table):
     def devices(self) -> list[Device]:
         return [*self.tap_changer, *self.capacitor, *self.meter, *self.inverter]
 
+    @property
+    def switches(self) -> list[TapChanger | Capacitor]:
+        return [*self.tap_changer, *self.capacitor]
+
     def resolve(self, path: str) -> Path:
         """A path of the site file, which is relative to it and may have Windows separators."""
         return self.path.parent / path.replace("\\", "/")

@@ -56,10 +56,10 @@ def _inventory(station: "Station") -> Iterator[str]:
 
 def _warnings(station: "Station") -> Iterator[str]:
     from vvcd.control.controller import some
-    from vvcd.field.live import lacks_timer
+    from vvcd.field.profile import lacks_timer
 
     site, feeder = station.site, station.feeder
-    entries = (*site.inverter, *site.tap_changer, *site.capacitor)
+    entries = (*site.inverter, *site.switches)
     opted_in = {entry.name for entry in entries if entry.allow_no_timer}
     for name in lacks_timer(site):
         yield f"Warning: {name} has no fallback timer. " + (
@@ -94,7 +94,7 @@ def _corners(station: "Station", all_nodes: bool) -> Iterator[str]:
         if not len(outside):
             yield f"At {corner}, the band can be held: {span}."
             continue
-        yield f"Warning: at {corner}, no setting was found that holds the band. The best leaves out:"
+        yield f"Warning: at {corner}, no setting found holds the band. The best leaves out:"
         shown = outside if all_nodes else outside[:NODES_SHOWN]
         yield from (f"  {nodes[node]} at {v_pu[node]:.4f} pu" for node in shown)
         if len(shown) < len(outside):

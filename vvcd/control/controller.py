@@ -53,7 +53,7 @@ class Controller:
         limiter.observe(snapshot)
         state = self._estimate(snapshot)
         acting = mode == "auto" and not fault
-        authority = state and limiter.authority(snapshot, state, acting)
+        authority = limiter.authority(snapshot, state, acting) if state else None
         self._missed.update(due if mode == self._mode else ("var", "tap"))
         self._mode = mode
 

@@ -41,9 +41,9 @@ class Dispatcher:
     def sensitivity(self, state: FeederState, authority: Authority) -> Sensitivity:
         """Of the groups' totals, found anew when the feeder has moved far."""
         key = authority.free.tobytes()
-        if self._linear and self._linear[1] == key:
-            if np.abs(state.volts - self._linear[0].volts).max() < RELINEARISE_PU:
-                return self._linear[0]
+        known = self._linear[0] if self._linear and self._linear[1] == key else None
+        if known and np.abs(state.volts - known.volts).max() < RELINEARISE_PU:
+            return known
         network, groups = self._station.network, self._station.groups
         members = np.arange(groups.count)[:, None] == groups.of_inverter
         shares = members * groups.shares(network.rating_kva * authority.free)

@@ -46,7 +46,7 @@ def voltage_deviation(band: Band, v_pu: Floats) -> Floats:
     outside = band.excess_pu(v_pu) > BAND_TOLERANCE_PU / 2
     watched = np.isfinite(band.low_pu)
     middle = (np.where(watched, band.low_pu, 1) + np.where(watched, band.high_pu, 1)) / 2
-    return outside * (v_pu - middle)
+    return np.where(outside | np.isnan(v_pu), v_pu - middle, 0)
 
 
 def compensate(
@@ -70,7 +70,9 @@ def compensate(
         return np.where(deviation == 0, loss, np.inf)
 
     value = float(cost(kvar, volts, v_pu))
-    for count in range(1, MAX_GRADIENTS + 1):
+    count = 0
+    while count < MAX_GRADIENTS:
+        count += 1
         if restoring:
             weights = 2 * voltage_deviation(band, v_pu)
             by_leg = network.flow.voltage_gradient(problem.at(kvar), volts, weights)

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from vvcd.grid.model import Floats, Ints
+from vvcd.grid.model import Bools, Floats, Ints
 from vvcd.grid.network import Network
+from vvcd.grid.sensors import magnitudes
 
 MAX_GROUPS = 48  # bounds the optimiser's size on a large feeder
 # Inverters whose sensitivities differ by less than this share of the largest act as one.
@@ -26,7 +27,7 @@ class Groups:
         self.of_inverter = of_inverter
         self.count = int(of_inverter.max(initial=-1)) + 1
 
-    def total(self, values: Floats) -> Floats:
+    def total(self, values: Floats | Bools) -> Floats:
         return np.bincount(self.of_inverter, values, self.count).astype(float)
 
     def shares(self, capacity_kvar: Floats) -> Floats:
@@ -39,7 +40,7 @@ class Groups:
 
 
 def find_groups(network: Network, fixed: Sequence[Sequence[int]] = ()) -> Groups:
-    """Cluster inverters by how their vars move the voltages. Each of `fixed` is a group as it is."""
+    """Cluster inverters by how their vars move the voltages. The `fixed` groups stay whole."""
     labels = np.arange(len(network.peak_kw))
     for members in fixed:
         labels[list(members)] = members[0]
@@ -73,8 +74,8 @@ def _sensitivities(network: Network) -> Floats:
     nearby = replace(typical, power_kva=typical.power_kva - 1j * probes)
     across = network.feeder.legs.incidence
     volts = network.typical_volts
-    moved = np.abs(across @ (volts + network.response(nearby, volts)[1]).T).T
-    return np.array([network.gather(row) for row in moved - np.abs(across @ volts)]).T
+    moved = magnitudes(across, volts + network.response(nearby, volts)[1])
+    return np.array([network.gather(row) for row in moved - magnitudes(across, volts)]).T
 
 
 def _wiring(network: Network) -> Ints:

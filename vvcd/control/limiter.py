@@ -29,9 +29,9 @@ class Limiter:
         self._lease_s = site.control.lease_s
         self.guards = {
             entry.name: SwitchGuard(entry, station.feeder.switches[station.switches[entry.name]])
-            for entry in (*site.tap_changer, *site.capacitor)
+            for entry in site.switches
         }
-        controlled = (*site.inverter, *site.tap_changer, *site.capacitor)
+        controlled = (*site.inverter, *site.switches)
         self._opted_in = {entry.name: entry.allow_no_timer for entry in controlled}
         self._raises = directions(station.network)
         self.locked: dict[str, str] = {}  # and why

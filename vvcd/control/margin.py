@@ -47,5 +47,5 @@ class Weather:
         sun = self.bright_kw.sum() / self._peak_kw
         unforeseen = FIRST_CLOUD * sun * sensitivity.sun_pu + LOAD_STEP * sensitivity.load_pu
         change = np.maximum(RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
-        margin = control.margin_pu + SIGMAS * state.uncertainty_pu + change
+        margin: Floats = control.margin_pu + SIGMAS * state.uncertainty_pu + change
         return np.minimum(margin, WIDEST * (control.v_max_pu - control.v_min_pu))

@@ -77,7 +77,8 @@ class VarProgram:
         """What each row has left with the voltages shifted, for one shift or a batch."""
         shift = 0 if shift_pu is None else shift_pu[..., self._rows.nodes]
         taken = [self._rows.worst(self._over + shift), self._rows.worst(self._under - shift)]
-        return -np.concatenate(taken, axis=-1) * self._weight
+        room: Floats = -np.concatenate(taken, axis=-1) * self._weight
+        return room
 
     def solve(self, room: Floats, steps: np.ndarray | None = None) -> Answer:
         """The best vars with this room, after the switches have taken `steps`."""

@@ -34,7 +34,7 @@ def full_authority(station: Station) -> Authority:
     """Every device of the site, over its whole range."""
     site, feeder = station.site, station.feeder
     lowest, highest = feeder.positions, feeder.positions
-    for entry in (*site.tap_changer, *site.capacitor):
+    for entry in site.switches:
         index = station.switches[entry.name]
         lowest[index], highest[index] = tap_range(entry, feeder.switches[index])
     free = np.isin(np.arange(len(feeder.inverters)), list(station.inverters.values()))
@@ -55,7 +55,9 @@ def best_voltages(station: Station, load: float, sun: float) -> Floats:
             break
         state = replace(state, point=best.point, volts=best.volts, kvar=best.kvar)
         program = dispatcher.program(state, authority, best, margin_pu)
-        positions = descend(station, moves, authority, best, [(1, program)], 0.0 * positions)
+        positions = descend(
+            station, moves, authority, best, [(1, program)], np.zeros(len(positions))
+        )
         if (positions == best.point.positions).all():
             break
     return best.v_pu

@@ -23,7 +23,7 @@ def descend(
     scenarios: Sequence[tuple[float, VarProgram]],
     price_kw: Floats,
 ) -> Ints:
-    """The cheapest setting found. Its cost is the scenarios' weighted cost, and a price per step."""
+    """The cheapest setting found. It costs the scenarios' weighted sum and a price per step."""
     flow, objective = station.network.flow, station.site.control.objective
     start = best = now.point.positions
     volts = now.volts

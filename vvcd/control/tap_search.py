@@ -36,7 +36,7 @@ class TapSearch:
     def search(
         self, point: OperatingPoint, start: Phasors, offset_pu: Floats, lowest: Ints, highest: Ints
     ) -> Setting:
-        """The feasible setting with the least loss; else the least violation, searched from again."""
+        """The feasible setting with the least loss; else search on from the least violation."""
         best = self.search_once(point, start, offset_pu, lowest, highest)
         tried = best.tried
         for _ in range(MAX_SEARCHES - 1):

@@ -7,6 +7,7 @@ sensors' scatter is carried from one poll to the next, so an error cannot build 
 """
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class Estimator:
         sizes = [len(self._load_shapes), 2, len(network.flow.source_nodes), len(network.lowest)]
         edges = np.cumsum([0, *sizes, zones.count])
         self._loads, self._unseen, self._source, self._switches, self._impedances = (
-            slice(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)
+            slice(start, stop) for start, stop in pairwise(edges)
         )
         self._mean = np.zeros(edges[-1])
         self._mean[: len(loaded)] = TYPICAL_LOAD

@@ -4,13 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import lil_array
+from scipy.sparse import csr_array, lil_array
 
 from vvcd.grid.model import GROUND, Floats, Pair, Phasors, Terminal
 from vvcd.grid.network import Network
 from vvcd.grid.powerflow import OperatingPoint
 
 _WIRINGS = np.array([1, np.sqrt(3), 2])  # to neutral, between phases, across a split phase
+
+
+def magnitudes(incidence: "csr_array[np.float64]", volts: Phasors) -> Floats:
+    """The size of the voltage across each row's nodes, for one solution or a batch."""
+    return np.abs(np.asarray(incidence @ volts.T)).T
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ class Sensors:
 
     def predict(self, point: OperatingPoint, volts: Phasors) -> Floats:
         """The readings at one solution, or at each of a batch."""
-        parts = [np.abs(self._across @ volts.T).T]
+        parts = [magnitudes(self._across, volts)]
         for meter in self._meters:
             power = self._power_kva(meter.terminal, point, volts) * (meter.sign / self.base_kva)
             parts += [power.real, power.imag]
