@@ -100,7 +100,7 @@ def write_site(
     for entry, name, (port, unit) in zip(entries, _names(entries), addresses, strict=True):
         if note := notes.pop(entry.kind, None):
             lines.append(f"# {note}\n")
-        keys: Keys = {"name": name} | ({} if name == entry.name else {"element": entry.name})
+        keys: Keys = {"name": name} if name == entry.name else {"name": name, "element": entry.name}
         keys |= entry.keys | {"host": "127.0.0.1", "port": port, "unit": unit}
         table = [f"[[{entry.kind}]]", *(f"{key} = {_toml(value)}" for key, value in keys.items())]
         lines += [*(f"# {line}" if entry.fixed else line for line in table), ""]
@@ -132,7 +132,7 @@ def _entries(feeder: "Feeder") -> Iterator[_Entry]:
             "no_vars_below_kw": round(inverter.no_vars_below_kw, 4),
             "full_vars_above_kw": round(inverter.full_vars_above_kw, 4),
         }
-        keys = {"profile": "sunspec"} | {key: value for key, value in quirks.items() if value}
+        keys = {"profile": "sunspec", **{key: value for key, value in quirks.items() if value}}
         yield _Entry("inverter", inverter.name, keys)
 
 

@@ -22,7 +22,8 @@ def powerflow(
     model = load_feeder(feeder)
     flow = PowerFlow(model)
     point = flow.nominal
-    volts = flow.solve(point, tolerance_pu=TOLERANCE_PU)
+    # A load model that jumps at its cut-over can allow two solutions: take the one OpenDSS took.
+    volts = flow.solve(point, model.settled_volts, TOLERANCE_PU)
     v_pu, loss_kw = np.abs(volts), float(flow.loss_kw(volts, point.positions))
     taps = {s.name: s.position for s in model.switches if s.kind == "tap"}
     capacitors = {s.name: s.position for s in model.switches if s.kind == "capacitor"}

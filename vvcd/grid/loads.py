@@ -81,7 +81,7 @@ def load_curve(
 
 @cache
 def generator_curve(model: int, v_min_pu: float, v_max_pu: float, beyond: float = 1) -> Curve:
-    """OpenDSS's generator models; PV and storage have 1 and 2, and 7 with LimitCurrent.
+    """OpenDSS's generator models 1 to 5. PV and storage have the first two.
 
     `beyond` scales the impedance that stands in past the cut-overs.
     """
@@ -90,15 +90,19 @@ def generator_curve(model: int, v_min_pu: float, v_max_pu: float, beyond: float 
     if model == 3:
         return CONSTANT_POWER
     v_min, v_max = v_min_pu or 1, v_max_pu or 1
-    if model == 7:
-        limited: Stretches = (_IMPEDANCE, (0, 1 / v_min, 0), _POWER, _POWER)
-        return Curve(limited, limited, v_min_pu=v_min_pu)
     real: Stretches = (_IMPEDANCE, (beyond / v_min**2, 0, 0), _POWER, (beyond / v_max**2, 0, 0))
-    reactive = real
-    if model in (4, 5):
-        outside = (beyond, 0, 0)
-        reactive = (outside, outside, _POWER if model == 4 else _IMPEDANCE, outside)
+    fixed: Stretches = (_IMPEDANCE, (beyond, 0, 0), _POWER, (beyond, 0, 0))
+    reactive = {4: fixed, 5: CONSTANT_IMPEDANCE.reactive}.get(model, real)
     return Curve(real, reactive, v_min_pu=v_min_pu, v_max_pu=v_max_pu)
+
+
+@cache
+def current_limited_curve(v_min_pu: float, reverses_vars: bool) -> Curve:
+    """PV with LimitCurrent, and generator model 7, whose vars OpenDSS reverses at the limit."""
+    limit = 1 / (v_min_pu or 1)
+    real: Stretches = (_IMPEDANCE, (0, limit, 0), _POWER, _POWER)
+    reactive: Stretches = (_IMPEDANCE, (0, -limit if reverses_vars else limit, 0), _POWER, _POWER)
+    return Curve(real, reactive, v_min_pu=v_min_pu)
 
 
 class VoltageResponse:
@@ -120,6 +124,12 @@ class VoltageResponse:
         self._has_exponents = bool(self._exponents.any())
         self._has_quadratics = bool((self._usual.T != _POWER).any())
         self._is_constant = not (self._has_exponents or self._has_quadratics or self._drops_out)
+
+    def constant_between_pu(self) -> tuple[float, float]:
+        """Voltages between which every leg draws its nominal power; empty if some never does."""
+        if not self._is_constant:
+            return inf, -inf
+        return float(self._v_min.max(initial=0)), float(self._v_max.min(initial=inf))
 
     def power(
         self, nominal_kva: NDArray[np.complex128], v_pu: NDArray[np.float64]

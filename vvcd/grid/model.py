@@ -91,6 +91,7 @@ class Feeder:
     switches: tuple[Switch, ...]
     terminals: Mapping[str, tuple[Terminal, ...]]  # by lower-case "class.name"
     head: tuple[str, int]  # the element and the terminal (from 1) for a feeder-head meter
+    settled_volts: Phasors  # OpenDSS's own solution
 
     @property
     def positions(self) -> Ints:

@@ -2,15 +2,22 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from opendssdirect import DSSException
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import diags_array
 from scipy.sparse.csgraph import connected_components
 
 from vvcd.errors import InputError
-from vvcd.grid.model import GROUND, Bools, Feeder, Phasors
-from vvcd.grid.opendss_legs import list_inverters, make_legs, read_generation, read_loads
+from vvcd.grid.model import GROUND, Bools, Feeder, Ints, Phasors
+from vvcd.grid.opendss_legs import (
+    check_against_opendss,
+    list_inverters,
+    make_legs,
+    read_generation,
+    read_loads,
+)
 from vvcd.grid.opendss_network import (
     Element,
     Nodes,
@@ -106,6 +113,7 @@ def _read(dss: Dss) -> Feeder:
     live = np.append(_reached(abs(network) + incidence.T @ incidence, fed), False)
     units = [unit for unit in units if live[np.array(unit.pairs)].any()]
     legs = make_legs(units, nodes)
+    check_against_opendss(dss, units, legs, nodes)
     # A dead section is grounded as firmly as it is joined, or round-off would set it afloat.
     leak = np.where(live[:-1], LEAK_KVA * ~wired, 1 + np.abs(network.diagonal()))
     grounding = assemble(groundings, nodes) + diags_array(leak).tocsr()
@@ -128,8 +136,9 @@ def _read(dss: Dss) -> Feeder:
         legs=legs,
         inverters=list_inverters(units),
         switches=switches,
-        terminals=Terminals(elements.values(), nodes.base_v, switches),
+        terminals=Terminals(elements.values(), nodes, switches),
         head=topology.head(legs.incidence.indices.astype(np.intp)),
+        settled_volts=nodes.volts[:-1] / base_v,
     )
 
 
@@ -149,6 +158,6 @@ def _read_sources(dss: Dss, nodes: Nodes) -> tuple[Sequence[Element], Phasors]:
     return sources, (amps * nodes.base_v / 1e3)[:GROUND]
 
 
-def _reached(links: "csr_array[np.complex128]", start: Sequence[int]) -> Bools:
+def _reached(links: Any, start: Ints) -> Bools:
     part = connected_components(abs(links) > 0, directed=False)[1]
     return np.isin(part, part[start])

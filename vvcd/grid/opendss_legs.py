@@ -13,6 +13,7 @@ from vvcd.grid.loads import (
     CONSTANT_IMPEDANCE,
     Curve,
     VoltageResponse,
+    current_limited_curve,
     generator_curve,
     load_curve,
 )
@@ -22,7 +23,7 @@ from vvcd.grid.script import Dss
 
 _FULL_PROPERTIES = 1  # OpenDSS's JSON then has the defaults too
 _SOLID_SIEMENS = 1e6  # OpenDSS's own, for a neutral that is grounded with no impedance
-_LIVE_PU = 0.25  # above this a leg's second end is a phase; a neutral stays far below
+_MISMATCH = 1e-3  # of a unit's power; far above what OpenDSS's last iteration leaves
 
 Properties = dict[str, Any]
 
@@ -101,7 +102,7 @@ def read_generation(dss: Dss, nodes: Nodes) -> list[Unit]:
             unit = replace(unit, inverter=_inverter(dss, nodes, unit, properties))
         units.append(unit)
     # Work back from what each draws at its voltage to what it would draw at 1 pu.
-    fractions = drawn_in_solution(make_legs(units, nodes), nodes)[1]
+    fractions = _drawn_in_solution(make_legs(units, nodes), nodes)
     first = 0
     for i, unit in enumerate(units):
         power, fraction = drawn[i], fractions[first : first + len(unit.pairs)]
@@ -129,10 +130,23 @@ def make_legs(units: Sequence[Unit], nodes: Nodes) -> Legs:
     )
 
 
-def drawn_in_solution(legs: Legs, nodes: Nodes) -> tuple[Phasors, Phasors]:
-    """Each leg's voltage in OpenDSS's solution, and the power that vvcd has it draw there."""
+def check_against_opendss(dss: Dss, units: Sequence[Unit], legs: Legs, nodes: Nodes) -> None:
+    """Refuse a unit that, at OpenDSS's voltages, draws other power in vvcd than it does there."""
+    names = (name.lower() for name in dss.Circuit.AllElementNames())
+    theirs = dict(zip(names, phasors(dss.Circuit.AllElementLosses()).tolist(), strict=True))
+    ours = iter(_drawn_in_solution(legs, nodes).tolist())
+    for unit in units:
+        drawn = sum(next(ours) for _ in unit.pairs)
+        if not abs(drawn - theirs[unit.name]) <= _MISMATCH * (1 + abs(drawn)):
+            raise RefusedError(
+                f"{unit.name}: vvcd would have it draw {drawn:.2f} kVA where OpenDSS has "
+                f"{theirs[unit.name]:.2f}. Give it a plainer model or connection."
+            )
+
+
+def _drawn_in_solution(legs: Legs, nodes: Nodes) -> Phasors:
     across = legs.incidence @ (nodes.volts[:-1] / nodes.base_v[:-1])
-    return across, legs.response.power(legs.power_kva, np.abs(across))
+    return legs.response.power(legs.power_kva, np.abs(across))
 
 
 def list_inverters(units: Sequence[Unit]) -> tuple[Inverter, ...]:
@@ -174,8 +188,9 @@ def _generation_curve(name: str, properties: Properties) -> Curve:
             f"{name}: vvcd has no user-written or grid-forming model. Use model=1, following the "
             "grid."
         )
-    if model == 1 and properties.get("LimitCurrent"):
-        model = 7
+    is_limited_pv = model == 1 and name.startswith("pvsystem.") and properties["LimitCurrent"]
+    if model == 7 or is_limited_pv:
+        return current_limited_curve(properties["VMinpu"], reverses_vars=is_generator)
     # OpenDSS turns every delta's admittance from wye by a third, even with a single phase.
     beyond = 1 / 3 if properties["Conn"] == "delta" and properties["Phases"] == 1 else 1
     return generator_curve(model, properties["VMinpu"], properties["VMaxpu"], beyond)
@@ -195,12 +210,11 @@ def _inverter(dss: Dss, nodes: Nodes, unit: Unit, properties: Properties) -> Inv
     if properties["VarFollowInverter"]:
         awake_pct = max(properties["pctCutIn"], properties["pctCutOut"])
         no_vars_kw = max(no_vars_kw, awake_pct / 100 * rating_kva)
-    ends = np.array(unit.pairs)
     return Inverter(
         name=unit.name.partition(".")[2],
         legs=(),
         sensors=tuple((b, a) if a == GROUND else (a, b) for a, b in unit.pairs),
-        line_to_line=bool((np.abs(nodes.volts[ends]) > _LIVE_PU * nodes.base_v[ends]).all()),
+        line_to_line=bool(nodes.is_phase[np.array(unit.pairs)].all()),
         rating_kva=rating_kva,
         peak_kw=min(peak_kw, properties["pctPmpp"] / 100 * pmpp_kw, rating_kva),
         inject_kvar=min(abs(properties["kvarMax"]), rating_kva),

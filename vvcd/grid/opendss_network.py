@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array, csr_array
@@ -14,6 +15,7 @@ from vvcd.grid.script import Dss
 
 # By OpenDSS's unit codes. Like OpenDSS, take a length with no unit as it stands.
 _KM_PER_UNIT = (1, 1.609344, 0.3048, 1, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)
+_PHASES = (".1", ".2", ".3")  # by OpenDSS's custom, higher node numbers are neutrals
 
 
 class RefusedError(Exception):
@@ -33,6 +35,7 @@ class Nodes:
         buses = {name: i for i, name in enumerate(dss.Circuit.AllBusNames())}
         self.bus_count = len(buses)
         self.bus = np.array([*(buses[name.rpartition(".")[0]] for name in self.names), GROUND])
+        self.is_phase = np.array([*(name.endswith(_PHASES) for name in self.names), False])
         self.base_v = 1e3 * np.array([*bus_bases_kv(dss), 0])[self.bus]
         self.volts = np.append(phasors(dss.Circuit.AllBusVolts()), 0)
         order = (self.index[name.lower()] for name in dss.Circuit.YNodeOrder())
@@ -101,15 +104,15 @@ def assemble(elements: Iterable[Element], nodes: Nodes) -> "csr_array[np.complex
     for element in elements:
         alike[element.nodes.size].append(element)
     size = len(nodes.names)
-    total = csr_array((size, size), dtype=complex)
+    total: Any = csr_array((size, size), dtype=complex)
     for group in alike.values():
         ends = np.array([element.nodes.ravel() for element in group])
         rows, columns = np.broadcast_arrays(ends[:, :, None], ends[:, None, :])
         values = np.array([element.siemens for element in group])
         values *= nodes.base_v[rows] * nodes.base_v[columns] / 1e3
         kept = values != 0
-        total += coo_array((values[kept], (rows[kept], columns[kept])), (size, size)).tocsr()
-    return total
+        total = total + coo_array((values[kept], (rows[kept], columns[kept])), (size, size)).tocsr()
+    return csr_array(total)
 
 
 class Topology:
@@ -139,7 +142,7 @@ class Topology:
         ends = np.array(list(lengths), dtype=np.int32).reshape(-1, 2).T
         shape = (self._nodes.bus_count,) * 2
         graph = csr_array((np.array(list(lengths.values()), float), (ends[0], ends[1])), shape)
-        distance = dijkstra(graph, indices=self.source_bus)[self._nodes.bus[:-1]]
+        distance = dijkstra(graph, indices=[self.source_bus])[0, self._nodes.bus[:-1]]
         return np.where(np.isfinite(distance), distance, 0)
 
     def head(self, loaded_nodes: Ints) -> tuple[str, int]:
@@ -169,10 +172,10 @@ class Terminals(Mapping[str, tuple[Terminal, ...]]):
     """Made when asked for: a site meters a few of the feeder's thousands of elements."""
 
     def __init__(
-        self, elements: Iterable[Element], base_v: Floats, switches: Sequence[Switch]
+        self, elements: Iterable[Element], nodes: Nodes, switches: Sequence[Switch]
     ) -> None:
         self._elements = {element.name: element for element in elements}
-        self._base_v = base_v
+        self._base_v, self._is_phase = nodes.base_v, nodes.is_phase
         self._switches = {(s.kind == "capacitor", s.name): i for i, s in enumerate(switches)}
 
     def __getitem__(self, name: str) -> tuple[Terminal, ...]:
@@ -186,9 +189,7 @@ class Terminals(Mapping[str, tuple[Terminal, ...]]):
         for ends, rows in zip(
             element.nodes, np.split(into_conductors, len(element.nodes)), strict=True
         ):
-            phases = np.flatnonzero(ends[: element.phases] != GROUND)
-            if kind == "transformer" and element.phases == 1:  # its winding has two live ends
-                phases = np.flatnonzero(ends != GROUND)
+            phases = self._is_phase[ends] if self._is_phase[ends].any() else ends != GROUND
             terminals.append(Terminal(ends[phases], nodes, rows[phases], switch, kind == "vsource"))
         return tuple(terminals)
 

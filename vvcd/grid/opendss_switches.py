@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from math import sqrt
 
 import numpy as np
 
@@ -104,7 +105,10 @@ def _capacitors(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> dict
             continue
         is_open = [dss.CktElement.IsOpen(1, phase + 1) for phase in range(element.phases)]
         steps_on = [state and not phase_open for state in bank.States() for phase_open in is_open]
-        node = int(element.nodes[0, 0])
+        is_delta = bank.IsDelta()
+        ends = element.nodes.ravel().tolist()
+        sensor = ends[0], ends[1 if is_delta else element.nodes.shape[1]]
+        nominal_v = nodes.base_v[sensor[0]] * (sqrt(3) if nodes.is_phase[sensor[1]] else 1)
         found[element.name] = Switch(
             name=name,
             kind="capacitor",
@@ -113,8 +117,8 @@ def _capacitors(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> dict
             lowest=0,
             highest=1,
             position=1 if all(steps_on) else PART_WAY if any(steps_on) else 0,
-            sensor=(node, GROUND),
-            pt_ratio=pt_ratios.get(name) or round(float(nodes.base_v[node]) / SECONDARY_V, 2),
+            sensor=sensor,
+            pt_ratio=pt_ratios.get(name) or round(float(nominal_v) / SECONDARY_V, 2),
             raises=1,
             automatic=name in pt_ratios,
         )

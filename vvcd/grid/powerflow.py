@@ -1,23 +1,30 @@
 """Unbalanced power flow by fixed-point current injection, and its adjoint gradient.
 
-The admittance matrix is factorised once. A tap or capacitor change is a low-rank update to it
-(Woodbury's identity), so many settings solve together as one batch.
+The admittance matrix is inverted once. A tap or capacitor change is a low-rank update to it,
+so many settings solve together as one batch. Inside this module a batch is the last axis.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
-from scipy.sparse.linalg import splu
+from scipy.sparse import eye_array
 
 from vvcd.errors import NoSolutionError
+from vvcd.grid.impedance import Impedance, Matrix, Transfer, factorise
+from vvcd.grid.iterate import settle
 from vvcd.grid.model import Feeder, Floats, Ints, Phasors
+from vvcd.grid.outlets import Outlets
+from vvcd.grid.switching import Switching, ports_of
 
 TOLERANCE_PU = 1e-6  # the largest change of a leg's voltage in the last iteration
-MAX_ITERATIONS = 200
-DENSE_NODES = 400  # up to here a dense inverse is faster than sparse substitution, and is small
+# Some load models jump at their cut-overs, and a load that sits on one never comes to rest.
+CHATTER_PU = 1e-4
+ADJOINT_TOLERANCE = 1e-6  # relative
 SLOPE_STEP_PU = 1e-6
+WEAK_PU = 3  # no outlet that the network holds moves so far under the feeder's own currents
+NOT_ZERO_PU = 1e-30  # added to legs' voltages, so that a dead one divides
 
 Objective = Literal["loss", "energy"]
 
@@ -35,29 +42,29 @@ class PowerFlow:
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
         self.source_nodes = np.flatnonzero(feeder.source_current)
-        size = len(feeder.nodes)
-        self._legs = legs = feeder.legs.incidence
-        self._nodes = legs.T.tocsr()
-        self._conductance = (feeder.admittance - feeder.shunt_admittance).real
+        self._legs: Matrix = feeder.legs.incidence
+        self._outlets = outlets = Outlets(feeder.legs)
+        self._conductance: Matrix = (feeder.admittance - feeder.shunt_admittance).real
+        admittance = feeder.admittance + feeder.source_admittance
         try:
-            self._factors = splu(
-                (feeder.admittance + feeder.source_admittance).tocsc(),
-                permc_spec="MMD_AT_PLUS_A",
-                diag_pivot_thresh=0.01,
-                options={"SymmetricMode": True},
-            )
+            self._anchors = _anchors(admittance, outlets)
+            admittance += outlets.admittance(self._anchors)
+            self._impedance = impedance = Impedance(admittance, ports_of(feeder.switches))
         except RuntimeError:
-            raise NoSolutionError(f"{feeder.name}: part of the feeder floats.") from None
-        self._ports = np.unique([n for s in feeder.switches for n in s.nodes]).astype(np.intp)
-        self._slots = [np.searchsorted(self._ports, s.nodes) for s in feeder.switches]
-        self._from_ports = self._impedance(_unit_rows(self._ports, size))
-        self._from_sources = self._impedance(
-            _unit_rows(self.source_nodes, size) * feeder.source_current
+            raise NoSolutionError(
+                f"{feeder.name}: part of the feeder floats. Give it a path to ground."
+            ) from None
+        self._switching = Switching(feeder.switches, impedance.among_ports)
+        self._is_anchored = bool(self._anchors.any())
+        self._every_node = eye_array(len(feeder.nodes), format="csr")
+        self._to_outlets = impedance.transfer(outlets.incidence, -outlets.incidence)
+        self._to_nodes = impedance.transfer(self._every_node, -outlets.incidence)
+        sources = impedance.transfer(self._every_node, self._every_node[self.source_nodes])
+        self._from_sources = sources(
+            np.diag(feeder.source_current[self.source_nodes]), np.zeros_like
         )
-        self._from_legs = (
-            self._impedance(legs.toarray().astype(complex)) if size <= DENSE_NODES else None
-        )
-        self._last: tuple[bytes, Phasors, Phasors] | None = None
+        self._outlets_from_sources = outlets.incidence @ self._from_sources + NOT_ZERO_PU
+        self._ports_from_sources = self._from_sources[self._switching.ports]
 
     @property
     def nominal(self) -> OperatingPoint:
@@ -76,37 +83,69 @@ class PowerFlow:
 
         Raises NoSolutionError for a single point with no solution. In a batch, its row is NaN.
         """
-        switched = self._switching(point.positions)
-        unloaded = point.source_pu @ self._from_sources
-        response = self.feeder.legs.response
-        volts = switched(unloaded) if start is None else start
-        across = self._across(volts)
+        given = (point.power_kva, point.positions, point.source_pu, start)
+        rows = [len(array) for array in given if array is not None and array.ndim > 1]
+        if 0 in rows:
+            return np.empty((0, len(self.feeder.nodes)), complex)
         with np.errstate(all="ignore"):
-            for _ in range(MAX_ITERATIONS):
-                current = np.conj(response.power(point.power_kva, np.abs(across)) / across)
-                volts = switched(unloaded - self._drop(current))
-                previous, across = across, self._across(volts)
-                change = np.abs(across - previous).max(axis=-1, initial=0)
-                if not (change > tolerance_pu).any():
-                    break
-        if volts.ndim > 1:
-            volts[~(change <= tolerance_pu)] = np.nan
-        elif not change <= tolerance_pu:
-            raise NoSolutionError(
-                f"{self.feeder.name}: the power flow does not converge. Check the loads' sizes."
-            )
-        return volts
+            volts, moved = self._iterate(point, start, tolerance_pu, is_batch=bool(rows))
+            if not rows:
+                if not moved <= max(tolerance_pu, CHATTER_PU):
+                    raise NoSolutionError(
+                        f"{self.feeder.name}: the power flow does not converge. "
+                        "Check the loads' sizes."
+                    )
+                return volts
+            for row in np.flatnonzero(~(moved <= tolerance_pu)).tolist():
+                power, positions, source, near = (
+                    array[row % len(array)] if array is not None and array.ndim > 1 else array
+                    for array in given
+                )
+                alone = OperatingPoint(power, positions, source)  # type: ignore[arg-type]
+                column, last = self._iterate(alone, near, tolerance_pu, is_batch=False)
+                volts[:, row] = column if last <= max(tolerance_pu, CHATTER_PU) else np.nan
+        return volts.T
+
+    def _iterate(
+        self, point: OperatingPoint, start: Phasors | None, tolerance_pu: float, is_batch: bool
+    ) -> tuple[Phasors, Floats]:
+        def columns(array: Phasors | Floats) -> Phasors:
+            return np.atleast_2d(array).T if is_batch else array  # type: ignore[return-value]
+
+        source_pu = columns(point.source_pu)
+        unloaded = self._outlets_from_sources @ source_pu
+        switching = self._switching.currents(point.positions, self._ports_from_sources @ source_pu)
+        draw = self._outlets.currents(columns(point.power_kva))
+        anchors = columns(self._anchors)
+        current = np.zeros(anchors.shape, complex)
+
+        def step(across: Phasors) -> Phasors:
+            nonlocal current
+            current = draw(across) - anchors * across if self._is_anchored else draw(across)
+            result = self._to_outlets(current, switching)
+            result += unloaded
+            return result
+
+        if start is None:
+            across = self._to_outlets(current, switching) + unloaded
+        else:
+            across = self._outlets.incidence @ columns(start) + NOT_ZERO_PU
+        moved = settle(step, across, tolerance_pu)[1]
+        volts = self._to_nodes(current, switching)
+        volts += self._from_sources @ source_pu
+        return volts, moved
 
     def loss_kw(self, volts: Phasors, positions: Ints) -> Floats:
         """The loss in lines and transformers (Shi and Baran, eq. 5)."""
-        return np.sum((volts.conj() * self.loss_current(volts, positions)).real, axis=-1)  # type: ignore[no-any-return]
+        loss: Floats = np.vecdot(volts, self.loss_current(volts, positions)).real
+        return loss
 
     def loss_current(self, volts: Phasors, positions: Ints) -> Phasors:
         """The conductance matrix times `volts`: the loss is the quadratic form of that matrix."""
-        current: Phasors = (self._conductance @ volts.T).T
-        change = self._update(positions)[0].real
-        current[..., self._ports] += _times(change, volts[..., self._ports])
-        return current
+        ports = self._switching.ports
+        current: Phasors = self._conductance @ volts.T
+        current[ports] += self._switching.loss_current(positions, volts.T[ports])
+        return current.T
 
     def drawn_kva(self, point: OperatingPoint, volts: Phasors) -> Phasors:
         """What each leg really draws at these voltages."""
@@ -117,7 +156,7 @@ class PowerFlow:
         loss = self.loss_kw(volts, point.positions)
         if objective == "loss":
             return loss
-        return loss + self.drawn_kva(point, volts).real @ self.feeder.legs.is_load  # type: ignore[no-any-return]
+        return loss + self.drawn_kva(point, volts).real @ self.feeder.legs.is_load
 
     def objective_gradient(
         self, point: OperatingPoint, volts: Phasors, objective: Objective
@@ -127,7 +166,7 @@ class PowerFlow:
         if objective == "energy":
             across = self._across(volts)
             slope = self._slope(point, np.abs(across)).real * self.feeder.legs.is_load
-            partial += self._nodes @ (slope * across.conj() / np.abs(across))
+            partial += (slope * across.conj() / np.abs(across)) @ self._legs
         return self._adjoint(point, volts, partial)
 
     def voltage_gradient(self, point: OperatingPoint, volts: Phasors, weights: Floats) -> Floats:
@@ -137,26 +176,31 @@ class PowerFlow:
     def _adjoint(self, point: OperatingPoint, volts: Phasors, partial: Phasors) -> Floats:
         """The reduced gradient (eq. 14) of a function whose change is Re(partial @ dv).
 
-        The transposed Jacobian is inverted by the same iteration, and the same factors, as the
+        The transposed Jacobian is inverted by the same iteration, and the same matrices, as the
         power flow: the admittance matrix is symmetric.
         """
-        switched = self._switching(point.positions)
-        response = self.feeder.legs.response
+        switching = self._switching.currents(point.positions, np.zeros(1, complex))
+        response, outlets = self.feeder.legs.response, self._outlets
         across = self._across(volts)
         size = np.abs(across)
         # A leg's current changes by `direct * du + mirrored * conj(du)`.
         direct = self._slope(point, size).conj() / (2 * size)
         current = np.conj(response.power(point.power_kva, size) / across)
-        mirrored = (direct * across - current) / across.conj()
-        free = self._impedance(partial)
-        adjoint = self._across(switched(free.copy()))
-        for _ in range(MAX_ITERATIONS):
+        mirrored = outlets.total((direct * across - current) / across.conj())
+        direct = outlets.total(direct) - self._anchors
+        free = self._from_nodes(partial, switching)
+
+        def step(adjoint: Phasors) -> Phasors:
             feedback = adjoint * direct + np.conj(adjoint * mirrored)
-            previous, adjoint = adjoint, self._across(switched(free - self._drop(feedback)))
-            if np.abs(adjoint - previous).max(initial=0) <= 1e-5 * np.abs(adjoint).max(initial=0):
-                break
+            return free + self._to_outlets(feedback, switching)
+
+        adjoint = settle(step, free, ADJOINT_TOLERANCE * np.abs(free).max(initial=0))[0]
         injected = response.power(np.full(len(size), -1j), size)
-        return -np.real(adjoint * np.conj(injected / across))
+        return -np.real(adjoint[outlets.of_leg] * np.conj(injected / across))
+
+    @cached_property
+    def _from_nodes(self) -> Transfer:
+        return self._impedance.transfer(self._outlets.incidence, self._every_node)
 
     def _slope(self, point: OperatingPoint, size: Floats) -> Phasors:
         power = self.feeder.legs.response.power
@@ -164,45 +208,18 @@ class PowerFlow:
         return rise / SLOPE_STEP_PU
 
     def _across(self, volts: Phasors) -> Phasors:
-        return (self._legs @ volts.T).T  # type: ignore[no-any-return]
-
-    def _impedance(self, current: Phasors) -> Phasors:
-        return self._factors.solve(current.T).T  # type: ignore[no-any-return]
-
-    def _drop(self, leg_current: Phasors) -> Phasors:
-        if self._from_legs is not None:
-            return leg_current @ self._from_legs
-        return self._impedance((self._nodes @ leg_current.T).T)
-
-    def _switching(self, positions: Ints) -> Callable[[Phasors], Phasors]:
-        """Turns voltages solved at the file's positions into those at `positions`."""
-        gain = self._update(positions)[1]
-        return lambda volts: volts - _times(gain, volts[..., self._ports]) @ self._from_ports
-
-    def _update(self, positions: Ints) -> tuple[Phasors, Phasors]:
-        """The change of admittance among the ports, and the current it draws per volt unchanged."""
-        key = positions.tobytes()
-        if positions.ndim == 1 and self._last and self._last[0] == key:
-            return self._last[1:]
-        count = len(self._ports)
-        change = np.zeros((*positions.shape[:-1], count, count), dtype=complex)
-        for i, (switch, slots) in enumerate(zip(self.feeder.switches, self._slots, strict=True)):
-            change[..., slots[:, None], slots] += switch.change[positions[..., i] - switch.lowest]
-        among = self._from_ports[:, self._ports].T
-        gain = np.linalg.solve(np.eye(count) + change @ among, change)
-        if positions.ndim == 1:
-            self._last = key, change, gain
-        return change, gain
+        across: Phasors = self._legs @ volts.T + NOT_ZERO_PU
+        return across.T
 
 
-def _unit_rows(nodes: Ints, size: int) -> Phasors:
-    rows = np.zeros((len(nodes), size), dtype=complex)
-    rows[np.arange(len(nodes)), nodes] = 1
-    return rows
+def _anchors(admittance: Matrix, outlets: Outlets) -> Phasors:
+    """An admittance to put in the matrix, and take from the current, at each weak outlet.
 
-
-def _times(matrix: Phasors | Floats, vectors: Phasors) -> Phasors:
-    """One matrix, or one for each row of a batch, times each vector."""
-    if matrix.ndim == 2:
-        return vectors @ matrix.T
-    return (matrix @ vectors[..., None])[..., 0]
+    Only its loads fix a floating neutral, or the ground of a delta system. Anywhere else an
+    admittance in the matrix would slow the iteration down.
+    """
+    loads = outlets.nominal_kva.conj()
+    probe = loads * np.exp(2j * np.pi * np.random.default_rng(0).random(len(loads)))
+    factors = factorise(admittance + outlets.admittance(1e-3 * loads))
+    moved = outlets.incidence @ factors.solve(probe @ outlets.incidence)
+    return np.where(np.abs(moved) > WEAK_PU, loads, 0)

@@ -45,7 +45,7 @@ _IGNORED_OPTIONS = {
 _VALUE = r""""[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]|\{[^}]*}|[^\s,=)\]}]+"""
 _COMMAND = re.compile(r"(~|[^\s,=!]+)\s*(=?)")
 _PARAMETER = re.compile(rf"(?:([^\s,=]+)\s*=\s*)?({_VALUE})")
-_CODE = re.compile(r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^]]*]|\{[^}]*}|[^!/]|/(?!/))*+""")
+_CODE = re.compile(r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^]]*]?|\{[^}]*}?|[^!/]|/(?!/))*+""")
 _DATA_FILE = re.compile(
     rf"""(?<![\w.])((?:[\w.]*\.)?(?:csv|pqcsv|sng|dbl)?file\s*=\s*)({_VALUE})""", re.IGNORECASE
 )
