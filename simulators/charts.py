@@ -26,7 +26,14 @@ COLOURS = {"adaptive": "#0b7a75", "shi-baran": "#6d55c4", "local": "#c0670f"}
 INK, GREY, RED, SUN = "#22303c", "#8b96a1", "#d1242f", "#e9a800"
 PHASE_COLOURS = {"secondary": "#c9d0d6", "a": "#2a6fbb", "b": "#d9822b", "c": "#3a9a5b"}
 TAP_COLOURS = (INK, "#2a6fbb", "#d9822b", "#3a9a5b", "#9b59b6", "#17a2b8", "#a0522d", "#e377c2")
-MARKERS = {"overvoltage": "v", "undervoltage": "^", "margin": "D", "loss": "o", "ramp": "s"}
+MARKERS = {
+    "overvoltage": "v",
+    "undervoltage": "^",
+    "margin": "D",
+    "loss": "o",
+    "energy": "o",
+    "ramp": "s",
+}
 
 
 class Move(NamedTuple):
@@ -95,7 +102,8 @@ def draw_voltages(axes: Axes, study: Study, site: Site) -> None:
     axes.plot(hours, low, hours, high, color=colour)
     _band(axes, site)
     outside = hours[_thin(series("out_of_band"), np.maximum) > 0]
-    axes.vlines(outside, 0, 0.05, color=RED, linewidth=1.1, transform=axes.get_xaxis_transform())
+    ticks = np.repeat(outside, 3), np.tile([0, 0.05, np.nan], len(outside))
+    axes.plot(*ticks, color=RED, transform=axes.get_xaxis_transform(), scaley=False)
     axes.margins(y=0.12)
 
 

@@ -48,7 +48,7 @@ app = new_app("Try vvcd on a simulated feeder.")
 @app.command()
 def demo(
     speed: Speed = 60,
-    start: Start = "10:00",
+    start: Start = "11:50",
     hours: Annotated[float, typer.Option(metavar="H", help="Simulated hours to run for.")] = 3,
     seed: Seed = 1,
     port: Annotated[

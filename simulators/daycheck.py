@@ -47,6 +47,10 @@ class Column:
         if values[low] < 0 and self.name == kind:
             count = int((values < 0).sum())
             notes.append(f"{self.path}: {self.heading}: {count} small negative values count as 0.")
+        if self.name == "pv" and self.picks.pv_column and values[top] > 1:  # at clouds' edges
+            count = int((values > 1).sum())
+            notes.append(f"{self.path}: {self.heading}: {count} values above full PV count as 1.")
+            values = np.minimum(values, 1)
         return np.maximum(values, 0)
 
     def _at(self, row: int) -> str:

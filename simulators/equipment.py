@@ -149,6 +149,7 @@ class Inverters:
             self._hand_over(held)
         if not held.any():
             return
+        # By the panels' power before clipping and conversion, so that no replay finds it overrated.
         room = np.sqrt(np.maximum(self.rating_kva**2 - (self._full_sun_kw * sun) ** 2, 0))
         asked = np.minimum(wanted, np.minimum(room, self._inject_kvar))
         asked = np.maximum(asked, -np.minimum(room, self._absorb_kvar))

@@ -1,11 +1,13 @@
 """The feeder's lines by their distance from the source, for drawing a voltage profile."""
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from math import isclose
+from typing import Any, NamedTuple
 
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from .plant import Plant
+from .plant import LEVEL_TOLERANCE, Plant
 from .wiring import PHASES, bus_of
 
 # By OpenDSS's unit codes. A length with no unit counts as km, as it does in OpenDSS's own plots.
@@ -15,7 +17,7 @@ SECONDARY_KV = 0.6  # to ground
 
 
 class Span(NamedTuple):
-    """One conductor of one line."""
+    """One conductor of one line or regulator."""
 
     nodes: tuple[int, int]  # places in Plant.nodes
     distances_km: tuple[float, float]
@@ -31,22 +33,28 @@ def spans_of(plant: Plant) -> list[Span]:
         base_kv[bus] = dss.Bus.kVBase()
     has_primary = any(base_kv[bus_of(node)] > SECONDARY_KV for node in plant.nodes)
     spans = []
-    for _ in dss.Lines:
-        element = dss.CktElement
-        near, far = map(bus_of, element.BusNames())
+    for element in _closed_elements(dss):
+        near, far = map(bus_of, element.BusNames()[:2])
+        if near == far or not isclose(base_kv[near], base_kv[far], rel_tol=LEVEL_TOLERANCE):
+            continue
         numbers, size = element.NodeOrder(), element.NumConductors()
         secondary = has_primary and base_kv[far] <= SECONDARY_KV
-        for first, second in zip(numbers[:size], numbers[size:], strict=True):
-            end = places.get(f"{far}.{second}")
-            if (
-                end is not None
-                and second in PHASES
-                and not element.IsOpen(1, 0) | element.IsOpen(2, 0)
-            ):
+        for first, second in zip(numbers[:size], numbers[size : 2 * size], strict=True):
+            if (end := places.get(f"{far}.{second}")) is not None and second in PHASES:
                 ends = (places.get(f"{near}.{first}", end), end)  # the source bus is not watched
                 phase = "secondary" if secondary else "abc"[second - 1]
                 spans.append(Span(ends, (distance_km[near], distance_km[far]), phase))
     return spans
+
+
+def _closed_elements(dss: Any) -> Iterator[Any]:
+    """Each line, transformer and the like that joins buses, as the active element."""
+    element, more = dss.CktElement, dss.PDElements.First()
+    while more:
+        terminals = range(1, element.NumTerminals() + 1)
+        if len(terminals) > 1 and not any(element.IsOpen(end, 0) for end in terminals):
+            yield element
+        more = dss.PDElements.Next()
 
 
 def _distances_km(plant: Plant) -> dict[str, float]:
@@ -57,14 +65,10 @@ def _distances_km(plant: Plant) -> dict[str, float]:
         for line in dss.Lines
     }
     edges = {(0, 0): _NO_LENGTH_KM}
-    more = dss.PDElements.First()
-    while more:
-        element = dss.CktElement
+    for element in _closed_elements(dss):
         first, *others = (buses[bus_of(bus)] for bus in element.BusNames())
-        if not any(element.IsOpen(terminal + 1, 0) for terminal in range(element.NumTerminals())):
-            for other in others:
-                edges[first, other] = lengths_km.get(element.Name().lower()) or _NO_LENGTH_KM
-        more = dss.PDElements.Next()
+        for other in others:
+            edges[first, other] = lengths_km.get(element.Name().lower()) or _NO_LENGTH_KM
     rows, columns = zip(*edges, strict=True)
     graph = coo_array((list(edges.values()), (rows, columns)), shape=(len(buses), len(buses)))
     (found,) = dijkstra(graph.tocsr(), directed=False, indices=[buses[plant.source_bus]])

@@ -95,6 +95,10 @@ def _svg(figure: Figure) -> Markup:
 
     def shorten(tag: re.Match[str]) -> str:
         plain = re.sub(r' id="[a-z0-9A-Z.]+_\d+"', "", " ".join(tag[0].split()))
-        return re.sub(r"(\d\.\d)\d{3,}", r"\1", plain) if tag[0].startswith("<path") else plain
+        if not plain.startswith("<path"):
+            return plain
+        if " C " not in plain:  # more points after a line are more lines
+            plain = plain.replace(" L ", " ")
+        return re.sub(r"(\d\.\d)\d{3,}", r"\1", plain)
 
     return Markup(f'<svg role="img" {size[0] if size else ""}>{re.sub("<[^>]*>", shorten, body)}')

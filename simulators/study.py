@@ -93,7 +93,7 @@ async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
     events = [
         (
             bench.time_s,
-            Event("alarm", alarm.message, {"kind": alarm.kind, "subject": alarm.subject}),
+            Event("alarm", alarm.message, {"alarm": alarm.kind, "subject": alarm.subject}),
         )
         for alarm in status.alarms
     ]

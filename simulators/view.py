@@ -23,6 +23,7 @@ HISTORY_STEPS = 6  # one character of a sparkline is a minute
 BEYOND_BAND_PU = 0.02  # how much more than the band the voltage gauge shows
 LABEL_WIDTH, VALUE_WIDTH = 8, 25
 BLOCKS = "▁▂▃▄▅▆▇█"
+TAG_STYLES = {"escalation": "bold yellow", "tap": "cyan", "alarm": "bold red", "cleared": "green"}
 
 Events = list[tuple[int, Event]]
 
@@ -48,8 +49,8 @@ class View:
         if not self._line_at_s:
             print(self.address)
         for time_s, event in self._events[self._printed :]:
-            if _is_news(event):
-                print(_event_line(time_s, event).plain)
+            if event.kind != "decision" or _is_news(event):
+                print(f"{clock_text(time_s)}  {_tag(event)[0]:<11}{printable(event.message)}")
         self._printed = len(self._events)
         if state.time_s >= self._line_at_s:
             self._line_at_s = LINE_EVERY_S * (state.time_s // LINE_EVERY_S + 1)
@@ -88,7 +89,7 @@ class View:
 
     def _latest(self, count: int) -> Events:
         """Routine Var decisions would soon push the rest off the screen, so only the last shows."""
-        routine = [timed for timed in self._events if not _is_news(timed[1])][-1:]
+        routine = [timed for timed in self._events if timed[1].data.get("loop") == "var"][-1:]
         news = [timed for timed in self._events if _is_news(timed[1])]
         return sorted([*news, *routine], key=lambda timed: timed[0])[-count:] if count else []
 
@@ -156,22 +157,26 @@ def _is_escalation(event: Event) -> bool:
 
 def _is_news(event: Event) -> bool:
     if event.kind == "decision":
-        return _is_escalation(event)
-    return True
+        return _is_escalation(event) or bool(event.data.get("targets"))
+    return event.kind != "command"
+
+
+def _tag(event: Event) -> tuple[str, str]:
+    tag = {"command": "step", "decision": event.data.get("loop", "")}.get(event.kind, event.kind)
+    tag = "escalation" if _is_escalation(event) else tag
+    return tag, TAG_STYLES.get(tag, "dim")
 
 
 def _event_line(time_s: int, event: Event) -> Text:
-    tag, style = {
-        "alarm": ("alarm", "bold red"),
-        "cleared": ("cleared", "green"),
-        "command": ("step", "cyan"),
-    }.get(event.kind, (event.data.get("loop", ""), "dim"))
-    if _is_escalation(event):
-        tag, style = "escalation", "bold yellow"
+    """A decision's own sentence is too long for a line, so a move is put briefly."""
+    (tag, style), text = _tag(event), event.message
+    if targets := event.data.get("targets"):
+        moves = ", ".join(f"{name} to {position:+}" for name, position in targets.items())
+        text = f"{event.data['reason']}: {moves}"
     return Text.assemble(
         (f"{clock_text(time_s)}  ", "dim"),
         (f"{tag:<11}", style),
-        printable(event.message),
+        printable(text),
         no_wrap=True,
         overflow="ellipsis",
     )

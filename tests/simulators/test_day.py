@@ -123,7 +123,7 @@ def test_coarse_nights_are_uneven_steps_and_no_gap(read):
     assert read(by_the_minute(minutes)).notes == ()
 
 
-LOGGER = "stamp,W,amps\n1/2/2024 11:00,-3,50\n1/2/2024 12:00,500,60\n1/3/2024 12:00,900,70\n"
+LOGGER = "stamp,W,amps\n1/2/2024 11:00,-3,50\n1/2/2024 12:00,500,60\n1/3/2024 12:00,1100,75\n"
 FROM_LOGGER = {"pv_column": "w", "pv_scale": 0.001, "load_column": "Amps", "load_scale": 0.01}
 
 
@@ -139,16 +139,16 @@ def test_several_dates_need_a_choice_that_can_be_read_in_one_way(read):
     with pytest.raises(InputError, match="ambiguous: 2 January 2024 or 1 February 2024"):
         read(LOGGER, **FROM_LOGGER, date="2024-01-02")
     for settled in (LOGGER + "1/13/2024 12:00,0,0\n", LOGGER.replace("stamp", "MM/DD/YYYY")):
-        assert read(settled, **FROM_LOGGER, date="2024-01-03").values[0, 1] == 0.9
+        assert read(settled, **FROM_LOGGER, date="2024-01-03").values.tolist() == [[0.75, 1]]
 
 
 def test_a_mark_that_may_be_for_thousands_needs_evidence(read):
     text = "time\tW\n11:00\t{}\n12:00\t1,200\n"
-    picks = {"pv_column": "W", "pv_scale": 0.001, "load": "1"}
+    picks = {"pv_column": "W", "pv_scale": 0.0005, "load": "1"}
     with pytest.raises(InputError, match='"1,200" is ambiguous'):
         read(text.format("900"), **picks)
-    assert read(text.format("900.5"), **picks).at(43_200)[1] == pytest.approx(1.2)
-    assert read(text.format("0,9"), **picks).at(43_200)[1] == pytest.approx(0.0012)
+    assert read(text.format("900.5"), **picks).at(43_200)[1] == pytest.approx(0.6)
+    assert read(text.format("0,9"), **picks).at(43_200)[1] == pytest.approx(0.0006)
 
 
 @pytest.mark.parametrize(
