@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from vvcd.field.driver import Clock, Driver, Result
 from vvcd.field.link import FieldError, Link, NoReplyError, NotSentError
@@ -17,6 +17,15 @@ from vvcd.values import Sample
 BACK_OFF_S = (0, 10, 20, 40)
 STRIKES = 3  # so many healthy units falling silent in a row put the blame on their link
 MIN_RETRY_TIMEOUT_S = 0.1  # real seconds that a retry gets, however fast the clock runs
+# Of the time between polls: retries wait this long, so that the cycle's commands go first.
+RETRY_DELAY_SHARE = 0.25
+
+
+class Pace(NamedTuple):
+    """Since the poll before."""
+
+    period_s: float  # real seconds
+    speed: float  # how many times as fast as real time the clock ran
 
 
 @dataclass(slots=True, eq=False)
@@ -56,26 +65,48 @@ class Channel:
         self._reading: Slot | None = None
         self._strikes = 0
         self._speed = 1.0
+        self._next_poll_at = math.inf  # on time.monotonic()
+        self._retry_timer: asyncio.TimerHandle | None = None
         self._task: asyncio.Task[None] | None = None
         self._swept: asyncio.Future[None] | None = None
         self._obeyed: asyncio.Future[None] | None = None
 
-    def queue_reads(self, now_s: float, speed: float) -> None:
+    def queue_reads(self, now_s: float, pace: Pace) -> None:
         """What an earlier poll left undone keeps its place, so a slow link goes round in turn."""
-        self._speed = speed
-        behind = bool(self._sweep)
-        slots = self.slots
+        self._speed, self._next_poll_at = pace.speed, time.monotonic() + pace.period_s
+        self._drop_retries()
+        behind, slots = bool(self._sweep), self.slots
         if behind or self._reading:
             busy = {*self._sweep, self._reading}
             slots = [slot for slot in slots if slot not in busy]
-        healthy = [slot for slot in slots if not slot.failures]
-        self._sweep.extend(healthy)
+        self._sweep.extend([slot for slot in slots if not slot.failures])
+        due = [slot for slot in slots if slot.failures and slot.retry_at_s <= now_s]
+        if not due:
+            return
+        due.sort(key=lambda slot: slot.retry_at_s)
+        if behind:  # this link never comes to rest, so one retry joins the round
+            if not any(slot.failures for slot in self._sweep):
+                self._sweep.append(due[0])
+        elif self._is_shared():
+            loop, delay_s = asyncio.get_running_loop(), RETRY_DELAY_SHARE * pace.period_s
+            self._retry_timer = loop.call_later(delay_s, self._start_retries, due)
+        else:
+            self._retries.extend(due)
+
+    def _is_shared(self) -> bool:
+        """Whether a retry would take time from a healthy unit."""
+        return not self.link.instant and any(not slot.failures for slot in self.slots)
+
+    def _start_retries(self, due: list[Slot]) -> None:
+        self._retries.extend(due)
+        if self._task is None or not (self._task.done() and self._task.exception()):
+            self._wake()
+
+    def _drop_retries(self) -> None:
         self._retries.clear()
-        if len(healthy) < len(slots):
-            due = [slot for slot in slots if slot.failures and slot.retry_at_s <= now_s]
-            self._retries.extend(sorted(due, key=lambda slot: slot.retry_at_s))
-            if behind and due and not any(slot.failures for slot in self._sweep):
-                self._sweep.append(self._retries.popleft())  # this link never comes to rest
+        if self._retry_timer:
+            self._retry_timer.cancel()
+            self._retry_timer = None
 
     def queue_jobs(self, jobs: list[Job]) -> None:
         self._jobs.extend(sorted(jobs, key=lambda job: job.slot.failures > 0))
@@ -143,17 +174,20 @@ class Channel:
 
     async def _read(self) -> None:
         slot = self._reading = (self._sweep or self._retries).popleft()
-        if slot.failures and self._speed > 1 and any(not other.failures for other in self.slots):
-            # On a fast clock, a whole timeout would starve its neighbours of many polls.
-            shorter_s = max(slot.timeout_s / self._speed, MIN_RETRY_TIMEOUT_S)
-            slot.driver.unit.timeout_s = min(slot.timeout_s, shorter_s)
+        unit, in_the_way = slot.driver.unit, slot.failures and self._is_shared()
+        if in_the_way:  # on a fast clock, a whole timeout would cost its neighbours many polls
+            shorter_s = max(slot.timeout_s / max(self._speed, 1), MIN_RETRY_TIMEOUT_S)
+            unit.timeout_s = min(slot.timeout_s, shorter_s)
         now_s = self._clock()
         try:
             slot.sample = Sample(await slot.driver.read(now_s), now_s, None)
             slot.failures = self._strikes = 0
         except FieldError as error:
+            no_time = time.monotonic() + unit.timeout_s > self._next_poll_at
+            if in_the_way and no_time and isinstance(error, NoReplyError):
+                self._retries.clear()  # another would still be under way at the next poll
             self._blame(slot, error)
-        slot.driver.unit.timeout_s = slot.timeout_s
+        unit.timeout_s = slot.timeout_s
         self._reading = None
 
     async def _run(self, job: Job) -> None:
@@ -201,7 +235,7 @@ class Channel:
     def _drop_work(self) -> None:
         self._jobs.clear()
         self._sweep.clear()
-        self._retries.clear()
+        self._drop_retries()
 
     async def close(self) -> None:
         self._drop_work()

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from vvcd.field.channel import Channel, Job, Slot
+from vvcd.field.channel import Channel, Job, Pace, Slot
 from vvcd.field.driver import Clock, Driver, Result
 from vvcd.field.group import GroupDriver
 from vvcd.field.groupmap import refuse_oversized
@@ -47,6 +47,7 @@ class Fleet:
         self._channels: dict[tuple[str, int], Channel] = {}
         self._slots: dict[str, Slot] = {}
         self._channel_of: dict[Slot, Channel] = {}
+        self._poll_s = site.control.poll_s
         self._last_poll: tuple[float, float] | None = None
         self._groups: list[tuple[Slot, GroupDriver]] = []
         self._group_of: dict[str, tuple[Slot, GroupDriver]] = {}
@@ -81,10 +82,10 @@ class Fleet:
         Reads that are still under way go on, and serve the next poll. It never writes.
         """
         now_s = self._clock()
-        speed = self._speed(now_s)
+        pace = self._pace(now_s)
         waits = []
         for channel in self._channels.values():
-            channel.queue_reads(now_s, speed)
+            channel.queue_reads(now_s, pace)
             if channel.link.instant:
                 await channel.work()
             else:
@@ -96,12 +97,12 @@ class Fleet:
             samples |= group.members(slot.sample)
         return samples
 
-    def _speed(self, now_s: float) -> float:
-        """How many times as fast as real time the clock ran since the last poll."""
+    def _pace(self, now_s: float) -> Pace:
         real_s = time.monotonic()
-        then_s, real_then_s = self._last_poll or (now_s, 0)
+        then_s, real_then_s = self._last_poll or (now_s, real_s)
         self._last_poll = now_s, real_s
-        return (now_s - then_s) / max(real_s - real_then_s, 1e-6)
+        period_s = max(real_s - real_then_s, 1e-6)
+        return Pace(min(period_s, self._poll_s), (now_s - then_s) / period_s)
 
     async def send(self, commands: Sequence[Command], wait_s: float) -> list[Outcome]:
         """Carry out commands, each device's in order. None starts writing after `wait_s`."""

@@ -169,6 +169,9 @@ class Profile(Table):
                 yield f"address {point.address} is out of range for address_base"
         if self.write.step_up and self.write.step_up == self.write.step_down:
             yield "write.step_up and write.step_down must differ"
+        lease = self.write.lease
+        if lease and [self.cell(order) for order in orders].count(self.cell(lease)) > 1:
+            yield "write.lease must have a register of its own"
 
 
 def built_in() -> list[str]:

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from vvcd.field.link import FieldError, NoReplyError, RefusedError
+from vvcd.field.link import FieldError, RefusedError
 from vvcd.field.registers import Block, Cell
 from vvcd.field.unit import Unit
 
@@ -46,6 +46,14 @@ class Chain(NamedTuple):
 
 async def scan(unit: Unit) -> Chain:
     base = await _find_base(unit)
+    chain = await _walk(unit, base)
+    if chain.whole:
+        return chain
+    again = await _walk(unit, base)  # tells a lost packet from a chain that really ends badly
+    return max(again, chain, key=lambda found: len(found.models))
+
+
+async def _walk(unit: Unit, base: int) -> Chain:
     models: list[Model] = []
     address = base + 2
     while len(models) < MAX_MODELS and address < 0xFFFF:
@@ -84,7 +92,7 @@ async def _find_base(unit: Unit) -> int:
 async def _header(unit: Unit, address: int) -> Model:
     try:
         model_id, length = struct.unpack(">HH", await unit.read(address, 2))
-    except (RefusedError, NoReplyError):  # some devices end in the middle of the end marker
+    except RefusedError:  # some devices end in the middle of the end marker
         model_id, length = int.from_bytes(await unit.read(address, 1)), 0
         if model_id not in (0, 0xFFFF):
             length = int.from_bytes(await unit.read(address + 1, 1))

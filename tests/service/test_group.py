@@ -1,0 +1,225 @@
+import asyncio
+import os
+import signal
+import socket
+import struct
+import sys
+from contextlib import asynccontextmanager
+
+import pytest
+
+from tests.field.bench import LEASE_S, WAIT_S, Bench, over_tcp, site_of, until
+from tests.support import free_ports
+from vvcd.cli.group import group as group_command
+from vvcd.errors import InputError
+from vvcd.field.fleet import Fleet
+from vvcd.field.live import live_report
+from vvcd.service.group import run_group
+from vvcd.values import Command
+from vvcd_sim.devices.device import Fault
+from vvcd_sim.devices.inverter import Build
+from vvcd_sim.points import InverterPoint
+
+MEMBERS = ["a", "b", "c"]
+INVERTERS = [{"name": name} for name in (*MEMBERS, "own")]
+
+
+def points():
+    """Equation 10 leaves the members 80, 60 and 20 kvar."""
+    sizes = {"a": (100, 60), "b": (100, 80), "c": (25, 15)}
+    return {
+        name: InverterPoint(kva, kva, kva, kva, 240, False, kw, 0, (241.0,))
+        for name, (kva, kw) in sizes.items()
+    }
+
+
+def hosted(builds=None, inverters=INVERTERS):
+    group = [{"name": "g", "inverters": MEMBERS, "port": 1503}]
+    return Bench(site_of(inverter=inverters, group=group), builds, points())
+
+
+async def order(bench, **kvars):
+    commands = [Command(name, "vars", kvar) for name, kvar in kvars.items()]
+    return [outcome.result for outcome in await bench.fleet.send(commands, WAIT_S)]
+
+
+def in_force(bench):
+    return [bench.points[name].setpoint_kvar for name in MEMBERS]
+
+
+async def test_one_write_is_shared_by_capacity_beside_an_inverter_of_the_masters_own():
+    bench = hosted()
+    assert await order(bench, a=-30, own=7, b=-30, c=-20) == ["done"] * 4
+    assert bench.device("g").writes == 1
+    bench.wait(10)
+    samples = await bench.poll()
+    assert samples.keys() == {*MEMBERS, "own"}
+    shares = {name: sample.reading.setpoint_kvar for name, sample in samples.items()}
+    assert shares == pytest.approx({"a": -40, "b": -30, "c": -10, "own": 7})
+    assert samples["c"].reading[:3] == (15, -10, (241,)) and samples["c"].at_s == bench.now_s
+
+
+async def test_members_left_out_stay_as_they_are_and_no_share_passes_its_capacity():
+    bench = hosted()
+    await order(bench, a=40, b=30, c=10)
+    await bench.fleet.send([Command("b", "vars", 999), Command("c", "release")], WAIT_S)
+    assert in_force(bench) == [40, 60, None]
+
+
+async def test_the_summary_gives_power_voltage_and_capacity():
+    bench = hosted()
+    await order(bench, a=8)
+    bench.wait(10)
+    await bench.poll()
+    reply = bench.device("g").respond(b"\x03\x00\x04\x00\x0c")
+    assert struct.unpack(">6f", reply[2:]) == (155, 8, 241, 160, 160, 8)
+
+
+async def test_polls_renew_nothing_and_a_quiet_master_loses_even_a_member_with_no_timer():
+    inverters = [entry | {"allow_no_timer": entry["name"] == "a"} for entry in INVERTERS]
+    bench = hosted({"a": Build(timer="absent"), "c": Build(timer="absent")}, inverters)
+    assert await order(bench, a=8, b=6, c=0) == ["done", "done", "failed"]
+    writes = bench.device("b").writes
+    for _ in range(LEASE_S // 10 - 1):
+        bench.wait(10)
+        await bench.poll()
+    assert in_force(bench) == [8, 6, None] and bench.device("b").writes == writes
+    bench.wait(10)
+    assert in_force(bench) == [None] * 3
+
+
+async def test_a_lost_member_is_shown_as_stale_and_gets_no_share():
+    bench = hosted()
+    await bench.poll()
+    read_s, bench.device("a").dead = bench.now_s, True
+    bench.wait(60)
+    sample = (await bench.poll())["a"]
+    assert sample.at_s == read_s and sample.error
+    assert await order(bench, a=0, b=6, c=2) == ["failed", "done", "done"]
+
+
+async def test_a_dead_group_takes_its_members_down_and_their_own_timers_free_them():
+    bench = hosted()
+    await bench.poll()
+    await order(bench, a=8, b=6, c=2)
+    bench.device("g").dead = True
+    bench.wait(LEASE_S)
+    samples = await bench.poll()
+    assert all(samples[name].error.startswith('group "g": ') for name in MEMBERS)
+    assert in_force(bench) == [None] * 3 and await order(bench, a=1) == ["failed"]
+    bench.device("g").restart()
+    bench.device("g").dead = False
+    assert await bench.recover("a") <= 60
+
+
+async def test_doubt_on_either_hop_is_reported_as_unknown():
+    bench = hosted()
+    await order(bench, a=8, b=6)
+    bench.device("a").inject(Fault("lost_reply"), on="write")
+    assert await order(bench, a=4, b=3) == ["unknown", "done"]
+    bench.device("g").inject(Fault("lost_reply"), on="write")
+    assert await order(bench, a=4, b=3) == ["unknown", "unknown"]
+
+
+async def test_a_master_with_another_list_of_members_writes_nothing():
+    bench = hosted()
+    other = bench.site.group[0].model_copy(update={"inverters": MEMBERS[::-1]})
+    site = bench.site.model_copy(update={"group": [other]})
+    bench.fleet = Fleet(site, bench.clock, bench.rack.connect)
+    assert "same site file" in (await bench.poll())["a"].error
+    assert await order(bench, a=1) == ["failed"] and bench.device("g").writes == 0
+
+
+@pytest.mark.parametrize(
+    ("pdu", "code"),
+    [
+        (b"\x06\x01\x2c\x00\x01", 1),
+        (b"\x03\x00\x0f\x00\x02", 2),
+        (b"\x03\x04\x27\x00\x01", 2),
+        (b"\x10\x00\x00\x00\x01\x02\x00\x01", 2),
+        (b"\x10\x01\x2c\x00\x01\x02\x00\x01", 3),
+        (b"\x03\x00", 3),
+    ],
+)
+def test_a_stray_request_is_refused(pdu, code):
+    assert hosted().device("g").respond(pdu) == bytes([pdu[0] | 0x80, code])
+
+
+@asynccontextmanager
+async def rack_for_group(**more):
+    group = {"name": "g", "inverters": MEMBERS, "port": free_ports(1), "timeout_s": 20, **more}
+    async with over_tcp(None, points(), inverter=INVERTERS[:3], group=[group]) as bench:
+        yield bench
+
+
+@pytest.mark.parametrize(("allow", "served"), [("127.0.0.0/8", True), ("127.0.0.2", False)])
+async def test_only_allowed_addresses_are_served(allow, served):
+    async with rack_for_group(allow=[allow]) as bench:
+        stop = asyncio.Event()
+        task = asyncio.create_task(run_group(bench.site, bench.site.group[0], 1, stop))
+        asked = []
+        bench.device("c").interfere = asked.append
+        await until(lambda: asked)
+        if served:
+            await bench.recover("c")
+        findings = await asyncio.to_thread(live_report, bench.site, {"a": 240})
+        stop.set()
+        await task
+    assert [finding.ok for finding in findings] == [served] * 3
+    assert served or "closed" in findings[0].text
+
+
+def write_site(folder, site):
+    lines = ['format = 1\nname = "s"\nfeeder = "absent.dss"']
+    for kind in ("inverter", "group"):
+        for entry in getattr(site, kind):
+            keys = entry.model_dump(exclude_unset=True)
+            lines += [f"[[{kind}]]", *(f"{key} = {value!r}" for key, value in keys.items())]
+    (folder / "site.toml").write_text("\n".join(lines))
+    return folder / "site.toml"
+
+
+async def test_the_process_tells_systemd_and_releases_on_sigterm(tmp_path):
+    main = "import typer; from vvcd.cli.group import group; typer.run(group)"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(f"\0vvcd-group-{os.getpid()}")
+        systemd.setblocking(False)
+        env = os.environ | {"NOTIFY_SOCKET": f"@vvcd-group-{os.getpid()}"}
+        env["WATCHDOG_USEC"] = "20000000"
+        async with rack_for_group() as bench:
+            path = write_site(tmp_path, bench.site)
+            process = await asyncio.create_subprocess_exec(
+                sys.executable, "-c", main, path, env=env
+            )
+            try:
+                heard = asyncio.get_running_loop().sock_recv(systemd, 99)
+                assert await asyncio.wait_for(heard, 2 * WAIT_S) == b"READY=1"
+                await bench.recover("c")
+                assert await order(bench, a=16, b=0, c=0) == ["done"] * 3
+                assert in_force(bench) == [8, 6, 2]
+            finally:
+                process.send_signal(signal.SIGTERM)
+                status = await process.wait()
+            assert status == 0 and in_force(bench) == [None] * 3
+        messages = [systemd.recv(99)]
+        while messages[-1] == b"WATCHDOG=1":
+            messages.append(systemd.recv(99))
+        assert len(messages) > 1 and messages[-1] == b"STOPPING=1"
+
+
+@pytest.mark.parametrize(
+    ("groups", "name", "message"),
+    [
+        ([], None, r"no \[\[group\]\]"),
+        ([{"name": "east"}], "eats", 'Did you mean "east"'),
+        ([{"name": "east"}, {"name": "west", "inverters": ["b"]}], None, "Name one: east, west"),
+        ([{"name": "east", "allow": ["master"]}], None, "not host names"),
+    ],
+)
+def test_bad_input_is_named(tmp_path, monkeypatch, groups, name, message):
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setattr("vvcd.service.logs.configure_logs", lambda: None)
+    groups = [{"inverters": ["a"], **group} for group in groups]
+    site = site_of(free_ports(1), inverter=INVERTERS, group=groups)
+    with pytest.raises(InputError, match=message):
+        group_command(write_site(tmp_path, site), name)
