@@ -258,6 +258,8 @@ def explain(path: Path, model: type[BaseModel], data: Any, error: ValidationErro
                 table = _table_of(table, part)
         if mistake["type"] == "extra_forbidden":
             text = f'unknown key "{key}". {suggest(str(key), table.model_fields)}'
+        elif mistake["type"] == "list_type" and isinstance(mistake["input"], dict):
+            text = f"write [[{'.'.join([*place, str(key)])}]] with double brackets."
         elif mistake["type"] == "missing":
             text = f'"{key}" is missing. Add it.'
         else:

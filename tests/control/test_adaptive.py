@@ -1,0 +1,122 @@
+"""Strategy `adaptive` as timelines, scored on the plant's true voltages."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.control.support import alarms_of, day_of, make_site, steps_in
+from tests.support import CASE
+from vvcd.site import Level
+from vvcd_sim.bench import Bench
+from vvcd_sim.dayfile import read_day
+from vvcd_sim.study import run_study
+
+PAPER = f'Redirect "{CASE / "feeder.dss"}"\n'
+BANK = """
+New Capacitor.bank bus1=844 kv=24.9 kvar=450
+New CapControl.bank capacitor=bank element=line.842_844 type=voltage ptratio=120 on=110 off=129
+"""
+
+
+def variant(tmp_path, text, **control):
+    (tmp_path / "variant.dss").write_text(PAPER + text)
+    return make_site(tmp_path, tmp_path / "variant.dss", **control)
+
+
+@pytest.mark.parametrize(
+    ("plant", "error_pct", "most"),
+    [("feeder.dss", 0, (0, 12, 1.0)), ("as-built.dss", 0.2, (20, 16, 1.0))],
+)
+def test_cloudy_hours_stay_in_band_with_few_steps(site, shared, tmp_path, plant, error_pct, most):
+    command = [sys.executable, shared / "tools/referee.py", "spread", CASE / "feeder.dss"]
+    command += [shared / "days/summer-broken.csv", "--seed", "1"]
+    (tmp_path / "day.csv").write_bytes(subprocess.check_output(command))
+    study = run_study(
+        site,
+        read_day(tmp_path / "day.csv"),
+        plant_path=CASE / plant,
+        meter_error_pct=error_pct,
+        start_s=11 * 3600,
+        duration_s=4 * 3600,
+    )
+    score = study.summary
+    figures = score["violation_s"], score["tap_steps"], score["loss_kwh"]
+    assert all(f <= limit for f, limit in zip(figures, most, strict=True)), json.dumps(score)
+
+
+async def test_a_ramp_wakes_the_var_loop_and_then_escalates(site):
+    bench = Bench(site, day_of((0, 0.3, 0.1), (1000, 0.3, 0.1), (1240, 0.3, 1)))
+    await bench.run(1000)
+    highest, events = 0, []
+    for _ in range(40):
+        events += await bench.step()
+        highest = max(highest, bench.plant.state.v_max_pu)
+    assert highest < 1.053
+    assert not bench.plant.state.out_of_band
+    assert any(step["escalated"] for step in steps_in(events))
+    assert bench.cycle.status().counts.escalations["overvoltage"] >= 1
+
+
+async def test_a_steady_feeder_gets_renewals_and_nothing_else(site):
+    bench = Bench(site, day_of((0, 0.6, 0.3)))
+    await bench.run(3600)
+    before = bench.cycle.status().counts
+    assert not steps_in(await bench.run(1800))
+    after = bench.cycle.status().counts
+    assert after.setpoint_writes == before.setpoint_writes
+    assert after.lease_renewals > before.lease_renewals
+    assert all(bench.plant.points[entry.name].setpoint_kvar is not None for entry in site.inverter)
+
+
+async def test_a_band_that_cannot_be_held_raises_an_alarm_and_does_not_hunt(tmp_path):
+    bench = Bench(make_site(tmp_path, v_min_pu=0.99, v_max_pu=1.03), day_of((0, 0.95, 0)))
+    await bench.run(3600)
+    assert not steps_in(await bench.run(3600))
+    (alarm,) = alarms_of(bench, "out_of_band")
+    assert alarm.subject in bench.plant.nodes
+    assert alarm.subject in alarm.message
+
+
+async def test_the_energy_objective_lowers_the_voltage_and_the_import(tmp_path):
+    imports = {}
+    for objective in ("loss", "energy"):
+        (tmp_path / objective).mkdir()
+        site = variant(tmp_path / objective, "BatchEdit Load..* model=2", objective=objective)
+        bench = Bench(site, day_of((0, 0.4, 0)))
+        await bench.run(3600)
+        assert not bench.plant.state.out_of_band
+        imports[objective] = bench.plant.state.import_kw
+    assert imports["energy"] < 0.95 * imports["loss"]
+
+
+@pytest.mark.parametrize("strategy", ["adaptive", "shi-baran"])
+async def test_with_no_inverter_taps_and_a_capacitor_hold_the_band(tmp_path, strategy):
+    site = variant(tmp_path, "BatchEdit PVSystem..* enabled=no" + BANK, strategy=strategy)
+    bench = Bench(site, day_of((0, 0.1, 0), (1800, 0.1, 0), (5400, 0.6, 0)))
+    await bench.run(1800)
+    assert not bench.plant.state.out_of_band
+    assert bench.plant.points["bank"].position == 0
+    await bench.run(4500)
+    assert not bench.plant.state.out_of_band
+    assert bench.plant.points["bank"].position == 1 or strategy == "shi-baran"
+    assert bench.cycle.status().in_control
+
+
+@pytest.mark.parametrize("strategy", ["adaptive", "shi-baran"])
+async def test_with_no_tap_changer_vars_hold_the_band(tmp_path, strategy):
+    site = variant(tmp_path, "BatchEdit RegControl..* enabled=no", strategy=strategy)
+    bench = Bench(site, day_of((0, 0.5, 0)))
+    assert bench.plant.state.out_of_band
+    await bench.run(400)
+    assert not bench.plant.state.out_of_band
+
+
+async def test_a_level_has_its_own_band_and_ignored_buses_have_none(tmp_path):
+    level = Level(kv=24.9, v_min_pu=0.96, v_max_pu=1.02)
+    site = make_site(tmp_path, level=[level], ignore_buses=["890"])
+    bench = Bench(site, day_of((0, 0.5, 0)))
+    await bench.run(600)
+    assert 0.96 < bench.plant.state.v_min_pu < bench.plant.state.v_max_pu < 1.0201
+    assert not any(node.node.startswith("890.") for node in bench.cycle.profile())
