@@ -68,10 +68,12 @@ async def test_on_a_fast_clock_a_retry_does_not_starve_its_neighbours():
     async with over_tcp(tap_changer=taps("ab", timeout_s=30)) as bench:
         bench.device("a").inject(Fault("exception", 11))
         await bench.poll()
-        bench.device("a").dead = True
-        for _ in range(3):
-            bench.wait(3600)
-            assert fresh(bench, await bench.poll(20)) == {"b"}
+        bench.device("a").inject(Fault("lost_request"))
+        bench.wait(3600)
+        await bench.poll()
+        await until(lambda: bench.device("a").interfere is None)
+        bench.wait(10)
+        assert fresh(bench, await bench.poll(20)) == {"b"}
 
 
 async def test_a_slow_gateway_goes_round_all_its_units_with_no_pile_up():

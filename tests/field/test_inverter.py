@@ -72,6 +72,16 @@ async def test_what_a_crash_left_is_seen_and_released(build):
     assert bench.points["pv"].setpoint_kvar is None
 
 
+async def test_the_end_of_anothers_command_shows_at_the_next_poll():
+    bench = bench_of()
+    await bench.do("pv", "vars", 10)
+    bench.crash()
+    bench.wait(LEASE_S - 5)
+    assert (await bench.read("pv")).held
+    bench.wait(10)
+    assert not (await bench.read("pv")).held
+
+
 async def test_signs_and_ratio_come_from_the_entry():
     bench = bench_of(invert_kvar_read=True, invert_kvar_write=True, pt_ratio=2)
     await bench.do("pv", "vars", 10)

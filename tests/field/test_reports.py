@@ -133,6 +133,19 @@ async def test_a_late_reply_is_not_taken_for_the_next_one(numbers_its_replies):
             assert (await bench.read("b")).position == 9
 
 
+async def test_a_gateway_that_numbers_no_replies_still_serves_the_unit_after_a_silent_one():
+    entries = [TAP | {"name": "a", "timeout_s": 0.3}, TAP | {"name": "b"}]
+    async with wired(regulator(), tap_changer=entries) as bench:
+        wire, silent = bench.wire, []
+        wire.handle = lambda to, head, pdu: (
+            head[6] in silent or wire.reply(to, b"\0\0" + head[2:], pdu)
+        )
+        await bench.recover("a")
+        silent.append(1)
+        samples = await bench.poll()
+    assert samples["a"].error and not samples["b"].error
+
+
 @pytest.mark.parametrize(("base", "volts"), [(1, 230), (0, 115)])
 async def test_a_map_may_count_from_one(tmp_path, base, volts):
     """github.com/mkaiser/Sungrow-SHx-Inverter-Modbus-Home-Assistant/issues/202"""
@@ -179,6 +192,8 @@ async def test_a_block_of_zeros_is_no_measurement():
     [
         ("silence", "unknown"),
         ("hang up", "unknown"),
+        ("another unit", "unknown"),
+        (b"\x06\x00\x06\x00\x01", "unknown"),
         (b"\x90\x0b", "unknown"),
         (b"\x90\x04", "unknown"),
         (b"\x10\x00\x07\x00\x01", "unknown"),
@@ -188,7 +203,9 @@ async def test_a_block_of_zeros_is_no_measurement():
     ],
 )
 async def test_a_pulse_is_on_the_wire_once_whatever_comes_back(fault, result):
-    async with wired(regulator(), tap_changer=[TAP | {"timeout_s": 0.5}]) as bench:
+    unanswered = fault in ("silence", "another unit") or fault[0] == 6
+    entry = TAP | {"timeout_s": 1 if unanswered else 20}
+    async with wired(regulator(), tap_changer=[entry]) as bench:
         wire = bench.wire
 
         def handle(writer, head, pdu):
@@ -196,6 +213,8 @@ async def test_a_pulse_is_on_the_wire_once_whatever_comes_back(fault, result):
                 wire.reply(writer, head, pdu)
             elif fault == "hang up":
                 writer.close()
+            elif fault == "another unit":
+                wire.reply(writer, head[:6] + b"\x09", pdu)
             elif fault != "silence":
                 wire.reply(writer, head, pdu, fault)
 

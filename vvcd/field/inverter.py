@@ -15,7 +15,8 @@ from vvcd.site import Inverter
 from vvcd.values import Command, InverterReading
 
 # A poll reads only the measurements. The controls are read this often, and at every poll while
-# the vars are further than this share of the rating from the set point, as after a restart.
+# the vars are further than this share of the rating from the set point, as after a restart, or
+# while a command that vvcd does not know is in force.
 CHECK_EVERY_S = 300
 ASTRAY_SHARE = 0.05
 
@@ -64,7 +65,8 @@ class SunSpecInverter(Driver[InverterReading]):
             target, size = self._setpoint_kvar, kva or inject_kvar or math.inf
             if target is not None and running and abs(kvar - target) > ASTRAY_SHARE * size:
                 self._check_at_s = now_s
-        if now_s >= self._check_at_s or now_s >= self._expires_s:
+        not_ours = self._held and self._setpoint_kvar is None
+        if now_s >= self._check_at_s or now_s >= self._expires_s or not_ours:
             await self._check(found, now_s)
         return InverterReading(
             kw,

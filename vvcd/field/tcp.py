@@ -55,6 +55,7 @@ class TcpLink:
         self._host, self._port = host, port
         self._client: AsyncModbusTcpClient | None = None
         self._reply_owed = False  # a request on this connection timed out
+        self._unnumbered = False  # the peer does not echo transaction numbers
 
     async def open(self, timeout_s: float) -> None:
         self.close()
@@ -80,8 +81,11 @@ class TcpLink:
             self._reply_owed = True
             if not self.is_open:
                 raise NoReplyError("it closed the connection in place of a reply") from None
+            if self._unnumbered:  # a late reply could not be told from the next one
+                self.close()
             raise NoReplyError(f"no reply within {timeout_s:.2g} s") from None
-        if self._reply_owed and not reply.transaction_id:
+        self._unnumbered = not reply.transaction_id
+        if self._reply_owed and self._unnumbered:
             self.close()
             raise NoReplyError("its reply has no number, and may belong to an earlier request")
         assert isinstance(reply, _Pdu)
