@@ -55,7 +55,9 @@ class Day:
     def column_for(self, kind: str, element: str) -> int:
         place = self._places.get(f"{kind}.{element}", self._places.get(kind))
         if place is None:
-            raise InputError(f'{self.name}: no column drives {kind} "{element}". Add "{kind}".')
+            raise InputError(
+                f'{self.name}: no column drives {kind} "{element}". Add one named "{kind}".'
+            )
         return place
 
     def check_names(self, feeder: Path, loads: Iterable[str], pvs: Iterable[str]) -> None:

@@ -97,7 +97,7 @@ def _find_columns(
         for kind, other in (("pv", ""), ("load", ", or --load typical, or --load 0.6"))
         if kind not in kinds
     ]
-    if problems:
+    if "load" not in kinds or ("pv" not in kinds and spare):  # a feeder may have no PV
         raise InputError(
             "\n".join([*problems, *([f"Its other columns: {listed}."] if spare else [])])
         )

@@ -49,7 +49,7 @@ def print_scores(studies: Sequence[Study]) -> None:
         table.add_row(name, *cells)
     console = Console(highlight=False, markup=False, emoji=False)
     console.print(table)
-    console.print("\n" + " ".join(verdict(studies)))
+    console.print("\n" + "\n".join(filter(None, verdict(studies))), soft_wrap=True)
     alarms = studies[0].alarms
     for time_s, alarm in alarms[:ALARMS_SHOWN]:
         console.print(f"{clock_text(time_s)} alarm: {printable(alarm.message)}", soft_wrap=True)

@@ -10,7 +10,7 @@ def duration(seconds: float) -> str:
     hours, minutes = divmod(round(seconds / 60), 60)
     if seconds < 600:
         return f"{seconds:.0f} s"
-    return f"{hours} h {minutes} min" if hours else f"{minutes} min"
+    return " ".join(f"{count} {unit}" for count, unit in ((hours, "h"), (minutes, "min")) if count)
 
 
 _count, _pu, _kwh = "{:,.0f}".format, "{:.4f} pu".format, "{:,.1f} kWh".format

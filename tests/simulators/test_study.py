@@ -117,7 +117,14 @@ def test_a_feeder_with_no_inverter_or_tap_has_a_report_too(folder):
     lines = [line for line in SMALL.splitlines() if "PVSystem" not in line and ".own" not in line]
     (folder / "bare.dss").write_text("\n".join(lines))
     write_site(folder / "bare.dss", folder / "bare")
-    study("bare/site.toml", "--hours=0.1", "--strategy=adaptive", "--report=report.html")
+    (folder / "day.csv").write_text("time,load\n00:00,0.5\n")
+    study(
+        "bare/site.toml",
+        "--day=day.csv",
+        "--hours=0.1",
+        "--strategy=adaptive",
+        "--report=report.html",
+    )
     assert Page((folder / "report.html").read_text(encoding="utf-8")).tags.count("svg") == 4
 
 
