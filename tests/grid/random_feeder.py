@@ -103,7 +103,8 @@ class _Writer:
             wirings = [f"phases=2 kv={self.kv}", f"phases=1 conn=delta kv={self.kv}"]
         wiring = f"bus1={bus}l.{suffix} {self.pick(wirings)}"
         yield self.load(f"{bus}l", wiring, 100)
-        yield f"New PVSystem.{bus}l {wiring} pmpp=50 kva=55 vmaxpu={self.pick([0.8, 1.3])} vminpu=.7"
+        limits = f"vminpu=0.7 vmaxpu={self.pick([0.8, 1.3])}"
+        yield f"New PVSystem.{bus}l {wiring} pmpp=50 kva=55 {limits}"
 
     def split_phase(self, bus):
         yield (
@@ -125,7 +126,7 @@ class _Writer:
                 f"New Transformer.{bus}{name} phases=1 buses=[{bus}d.{nodes} {bus}e.{nodes}] "
                 "conns=[delta delta] kvs=[4.16 4.16] kvas=[900 900] xhl=1"
             )
-            yield f"New RegControl.{bus}{name} transformer={bus}{name} winding=2 {self.setting(4.16)}"
+            yield f"New RegControl.{bus}{name} {bus}{name} winding=2 {self.setting(4.16)}"
         yield f"New Line.{bus}j bus1={bus}d.2 bus2={bus}e.2 phases=1 r1=1e-3 r0=1e-3 x1=0 x0=0"
         yield from self.line(f"{bus}e", f"{bus}f")
         yield self.load(f"{bus}f", f"bus1={bus}f conn=delta kv=4.16", 300)

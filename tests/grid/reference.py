@@ -1,4 +1,4 @@
-"""OpenDSS's own answers, got with none of vvcd's code."""
+"""OpenDSS's own answers, got with none of vvcd's code, and small files to ask it about."""
 
 from contextlib import contextmanager
 
@@ -52,3 +52,25 @@ def voltages_pu(dss):
 
 def loss_kw(dss):
     return dss.Circuit.Losses()[0] / 1e3
+
+
+SMALL = """Clear
+New Circuit.small basekv=12.47 bus1=s mvasc3=200 mvasc1=180
+New Line.l1 bus1=s bus2=a length=2 units=km
+New Line.l2 bus1=a bus2=b length=1 units=mi
+New Load.a bus1=a.1 phases=1 kv=7.2 kw=400
+New Load.b bus1=b kv=12.47 kw=900
+"""
+BASES = "\nSet VoltageBases=[12.47 4.16 0.48 0.208]\nCalcVoltageBases\n"
+
+
+def written(folder, text, name="feeder.dss"):
+    path = folder / name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def small(folder, extra=""):
+    """A file with two lines, two loads, and `extra`."""
+    return written(folder, SMALL + extra + BASES)

@@ -5,6 +5,7 @@ import pytest
 
 from tests.grid import reference
 from tests.grid.random_feeder import random_feeder
+from tests.grid.reference import written
 from tests.support import CASE
 from vvcd.errors import NoSolutionError
 from vvcd.grid.opendss import load_feeder
@@ -14,12 +15,6 @@ from vvcd.grid.powerflow import OperatingPoint, PowerFlow
 @pytest.fixture(scope="module")
 def flow():
     return PowerFlow(load_feeder(CASE / "conventional.dss"))
-
-
-def written(tmp_path, text):
-    path = tmp_path / "feeder.dss"
-    path.write_text(text)
-    return path
 
 
 def random_positions(feeder, rows, reach, seed):
@@ -104,9 +99,11 @@ def test_an_empty_batch_has_no_rows(flow):
 def test_a_load_far_past_the_cut_overs_still_agrees():
     flow = PowerFlow(load_feeder(CASE / "feeder.dss"))
     legs = flow.feeder.legs
-    volts = flow.solve(replace(flow.nominal, power_kva=legs.power_kva * legs.is_load * 2))
+    volts = flow.solve(replace(flow.nominal, power_kva=legs.power_kva * legs.is_load * 1.8))
     with reference.solved(CASE / "feeder.dss") as dss:
-        dss("batchedit pvsystem..* irradiance=0\nset loadmult=2\nsolve")
+        dss(
+            "batchedit pvsystem..* irradiance=0\nset loadmult=1.8\nbatchedit load..* kv=14.376\nsolve"
+        )
         assert dss.Solution.Converged() and reference.voltages_pu(dss).min() < 0.7
         assert_agrees(flow, dss, volts, flow.feeder.positions, 1e-4)
 

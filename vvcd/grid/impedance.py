@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array, issparse, vstack
-from scipy.sparse.linalg import LinearOperator, SuperLU, splu
+from scipy.sparse.linalg import LinearOperator, splu
 
 from vvcd.grid.model import Bools, Floats, Ints, Phasors
 
@@ -83,7 +83,7 @@ class Impedance:
         return Transfer([first, *rest])
 
 
-def factorise(admittance: Matrix) -> "SuperLU[Any]":
+def factorise(admittance: Matrix) -> Any:
     options = {"SymmetricMode": True}
     return splu(admittance.tocsc(), "MMD_AT_PLUS_A", PIVOT_SHARE, options=options)
 
@@ -128,4 +128,4 @@ def _row_max(matrix: Matrix) -> Floats:
 
 
 def _compact(matrix: Matrix) -> Matrix:
-    return matrix.tocsr() if issparse(matrix) else np.ascontiguousarray(matrix)
+    return csr_array(matrix) if issparse(matrix) else np.ascontiguousarray(matrix)

@@ -1,7 +1,7 @@
 """Loads, inverters, generators and stores, as the legs that they are made of."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Any
@@ -17,13 +17,20 @@ from vvcd.grid.loads import (
     generator_curve,
     load_curve,
 )
-from vvcd.grid.model import GROUND, Inverter, Legs, Pair, Phasors
-from vvcd.grid.opendss_network import Element, Nodes, RefusedError, phasors, read_siemens
+from vvcd.grid.model import GROUND, Ints, Inverter, Legs, Pair, Phasors
+from vvcd.grid.opendss_network import (
+    Element,
+    Nodes,
+    RefusedError,
+    each_enabled,
+    phasors,
+    read_siemens,
+)
 from vvcd.grid.script import Dss
 
 _FULL_PROPERTIES = 1  # OpenDSS's JSON then has the defaults too
 _SOLID_SIEMENS = 1e6  # OpenDSS's own, for a neutral that is grounded with no impedance
-_MISMATCH = 1e-3  # of a unit's power; far above what OpenDSS's last iteration leaves
+_ADMITTANCE_MODEL = 2  # `Set LoadModel=Admittance`
 
 Properties = dict[str, Any]
 
@@ -39,12 +46,16 @@ class Unit:
     power_kva: Phasors  # what each leg draws at 1 pu
     inverter: Inverter | None = None
 
+    @property
+    def nodes(self) -> Ints:
+        return np.array(self.pairs)
+
 
 def read_loads(dss: Dss, nodes: Nodes) -> tuple[list[Unit], list[Element]]:
-    """The loads, and the impedances that ground their neutrals."""
+    """The loads, and the links that ground their neutrals."""
     units, groundings = [], []
     active = dss.CktElement
-    all_impedances = dss.Solution.LoadModel() == 2
+    all_impedances = dss.Solution.LoadModel() == _ADMITTANCE_MODEL
     for load in dss.Loads:
         name, phases, is_delta = f"load.{load.Name()}", load.Phases(), load.IsDelta()
         ends = nodes.of_active(dss)
@@ -67,9 +78,9 @@ def read_loads(dss: Dss, nodes: Nodes) -> tuple[list[Unit], list[Element]]:
             )
             if model in (6, 7):  # their vars take no multiplier
                 power.imag = load.kvar() / phases
-        if not is_delta and ends[-1] != GROUND and load.Rneut() >= 0:
-            ohms = complex(load.Rneut(), load.Xneut())
-            grounding = np.array([[1 / ohms if ohms else _SOLID_SIEMENS]], complex)
+        # OpenDSS's iteration cancels any other Rneut and Xneut, and leaves the neutral afloat.
+        if not is_delta and ends[-1] != GROUND and load.Rneut() == load.Xneut() == 0:
+            grounding = np.array([[_SOLID_SIEMENS]], complex)
             groundings.append(Element(name, ends[None, -1:], 1, grounding, is_shunt=True))
         units.append(Unit(name, _pairs(ends.tolist(), legs), rated_v, curve, power))
     return units, groundings
@@ -78,7 +89,11 @@ def read_loads(dss: Dss, nodes: Nodes) -> tuple[list[Unit], list[Element]]:
 def read_generation(dss: Dss, nodes: Nodes) -> list[Unit]:
     """PV systems, generators and stores, at the output that they have in the solution."""
     units, drawn, balanced = [], [], []
-    for name, properties in _enabled(dss, ("pvsystem", "generator", "storage")):
+    all_impedances = dss.Solution.LoadModel() == _ADMITTANCE_MODEL
+    for name in each_enabled(dss, "pvsystem", "generator", "storage"):
+        if dss.CktElement.IsOpen(1, 0):
+            continue
+        properties = json.loads(dss.Element.ToJSON(_FULL_PROPERTIES))
         phases, is_delta = properties["Phases"], properties["Conn"] == "delta"
         ends = nodes.of_active(dss)
         legs = _legs(phases, len(ends), is_delta)
@@ -95,7 +110,7 @@ def read_generation(dss: Dss, nodes: Nodes) -> list[Unit]:
             name,
             pairs,
             _rated_v(properties["kV"], phases, is_delta),
-            _generation_curve(name, properties),
+            CONSTANT_IMPEDANCE if all_impedances else _generation_curve(name, properties),
             np.full(phases, 1 + 1j),
         )
         if name.startswith("pvsystem."):
@@ -130,20 +145,6 @@ def make_legs(units: Sequence[Unit], nodes: Nodes) -> Legs:
     )
 
 
-def check_against_opendss(dss: Dss, units: Sequence[Unit], legs: Legs, nodes: Nodes) -> None:
-    """Refuse a unit that, at OpenDSS's voltages, draws other power in vvcd than it does there."""
-    names = (name.lower() for name in dss.Circuit.AllElementNames())
-    theirs = dict(zip(names, phasors(dss.Circuit.AllElementLosses()).tolist(), strict=True))
-    ours = iter(_drawn_in_solution(legs, nodes).tolist())
-    for unit in units:
-        drawn = sum(next(ours) for _ in unit.pairs)
-        if not abs(drawn - theirs[unit.name]) <= _MISMATCH * (1 + abs(drawn)):
-            raise RefusedError(
-                f"{unit.name}: vvcd would have it draw {drawn:.2f} kVA where OpenDSS has "
-                f"{theirs[unit.name]:.2f}. Give it a plainer model or connection."
-            )
-
-
 def _drawn_in_solution(legs: Legs, nodes: Nodes) -> Phasors:
     across = legs.incidence @ (nodes.volts[:-1] / nodes.base_v[:-1])
     return legs.response.power(legs.power_kva, np.abs(across))
@@ -157,16 +158,6 @@ def list_inverters(units: Sequence[Unit]) -> tuple[Inverter, ...]:
         if unit.inverter:
             inverters.append(replace(unit.inverter, legs=tuple(legs)))
     return tuple(inverters)
-
-
-def _enabled(dss: Dss, kinds: Sequence[str]) -> Iterator[tuple[str, Properties]]:
-    """Makes each enabled element of these classes the active one in turn."""
-    for kind in kinds:
-        dss.Circuit.SetActiveClass(kind)
-        for name in dss.ActiveClass.AllNames():
-            dss.Circuit.SetActiveElement(f"{kind}.{name}")
-            if dss.CktElement.Enabled():
-                yield f"{kind}.{name}", json.loads(dss.Element.ToJSON(_FULL_PROPERTIES))
 
 
 def _legs(phases: int, conductors: int, is_delta: bool) -> list[tuple[int, int]]:
@@ -214,7 +205,7 @@ def _inverter(dss: Dss, nodes: Nodes, unit: Unit, properties: Properties) -> Inv
         name=unit.name.partition(".")[2],
         legs=(),
         sensors=tuple((b, a) if a == GROUND else (a, b) for a, b in unit.pairs),
-        line_to_line=bool(nodes.is_phase[np.array(unit.pairs)].all()),
+        line_to_line=bool(nodes.is_phase[unit.nodes].all()),
         rating_kva=rating_kva,
         peak_kw=min(peak_kw, properties["pctPmpp"] / 100 * pmpp_kw, rating_kva),
         inject_kvar=min(abs(properties["kvarMax"]), rating_kva),

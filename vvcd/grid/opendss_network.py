@@ -69,6 +69,16 @@ class Element:
         return nodes, (nodes[:, None] == self.nodes.ravel()) @ into_conductors
 
 
+def each_enabled(dss: Dss, *kinds: str) -> Iterator[str]:
+    """Makes each enabled element of these classes the active one, and gives its "class.name"."""
+    for kind in kinds:
+        dss.Circuit.SetActiveClass(kind)
+        for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
+            dss.Circuit.SetActiveElement(f"{kind}.{name}")
+            if dss.CktElement.Enabled():
+                yield f"{kind}.{name}"
+
+
 def read_siemens(dss: Dss) -> Phasors:
     flat = phasors(dss.CktElement.YPrim())
     return flat.reshape(round(len(flat) ** 0.5), -1).T
@@ -83,7 +93,7 @@ def read_element(dss: Dss, nodes: Nodes, is_shunt: bool = False, length_km: floa
 
 
 def read_branches(dss: Dss, nodes: Nodes) -> list[Element]:
-    """Every enabled power-delivery element."""
+    """Every enabled power-delivery element and fault."""
     code_units = {code.Name(): code.Units() for code in dss.LineCodes}
     lengths_km = {}
     for line in dss.Lines:
@@ -95,6 +105,8 @@ def read_branches(dss: Dss, nodes: Nodes) -> list[Element]:
         length_km = lengths_km.get(dss.CktElement.Name().lower(), 0)
         branches.append(read_element(dss, nodes, dss.PDElements.IsShunt(), length_km))
         more = dss.PDElements.Next()
+    # OpenDSS lists faults apart, and counts no loss in them.
+    branches += [read_element(dss, nodes, is_shunt=True) for _ in each_enabled(dss, "fault")]
     return branches
 
 

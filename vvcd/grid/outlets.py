@@ -1,6 +1,7 @@
 """Legs across the same two nodes, such as a house and its PV, make one unknown: an outlet."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -18,7 +19,7 @@ class Outlets:
         nodes, scales = legs.incidence.indices.tolist(), legs.incidence.data.tolist()
         edges = legs.incidence.indptr.tolist()
         numbers: dict[tuple[float, ...], int] = {}
-        wirings = ((*nodes[a:b], *scales[a:b]) for a, b in zip(edges, edges[1:], strict=False))
+        wirings = ((*nodes[a:b], *scales[a:b]) for a, b in pairwise(edges))
         self.of_leg = np.array([numbers.setdefault(w, len(numbers)) for w in wirings], np.intp)
         count = len(self.of_leg)
         self._shared = len(numbers) < count
@@ -29,10 +30,10 @@ class Outlets:
         self.incidence: Matrix = legs.incidence[first_legs].astype(complex)
         loads = self.total(legs.power_kva * legs.is_load)
         # A size for each: its loads' power, or else a load as large as its generation.
-        self.nominal_kva = np.where(loads != 0, loads, np.abs(self.total(legs.power_kva)))
+        self.nominal_kva: Phasors = np.where(loads != 0, loads, np.abs(self.total(legs.power_kva)))
 
     def total(self, per_leg: Phasors) -> Phasors:
-        return self._sum @ per_leg if self._shared else per_leg  # type: ignore[no-any-return]
+        return self._sum @ per_leg if self._shared else per_leg
 
     def admittance(self, per_outlet: Phasors) -> Matrix:
         """The node admittance matrix of these admittances across the outlets."""

@@ -6,7 +6,7 @@ so many settings solve together as one batch. Inside this module a batch is the 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.sparse import eye_array
@@ -83,7 +83,7 @@ class PowerFlow:
 
         Raises NoSolutionError for a single point with no solution. In a batch, its row is NaN.
         """
-        given = (point.power_kva, point.positions, point.source_pu, start)
+        given: list[Any] = [point.power_kva, point.positions, point.source_pu, start]
         rows = [len(array) for array in given if array is not None and array.ndim > 1]
         if 0 in rows:
             return np.empty((0, len(self.feeder.nodes)), complex)
@@ -101,7 +101,7 @@ class PowerFlow:
                     array[row % len(array)] if array is not None and array.ndim > 1 else array
                     for array in given
                 )
-                alone = OperatingPoint(power, positions, source)  # type: ignore[arg-type]
+                alone = OperatingPoint(power, positions, source)
                 column, last = self._iterate(alone, near, tolerance_pu, is_batch=False)
                 volts[:, row] = column if last <= max(tolerance_pu, CHATTER_PU) else np.nan
         return volts.T
@@ -220,6 +220,6 @@ def _anchors(admittance: Matrix, outlets: Outlets) -> Phasors:
     """
     loads = outlets.nominal_kva.conj()
     probe = loads * np.exp(2j * np.pi * np.random.default_rng(0).random(len(loads)))
-    factors = factorise(admittance + outlets.admittance(1e-3 * loads))
+    factors = factorise(admittance + outlets.admittance(loads) * 1e-3)
     moved = outlets.incidence @ factors.solve(probe @ outlets.incidence)
     return np.where(np.abs(moved) > WEAK_PU, loads, 0)

@@ -26,7 +26,7 @@ MAX_DEPTH = 50
 
 _STATIC_CONTROL, _NO_CONTROL = 0, -1
 CONTROLS_UNSETTLED = 485  # OpenDSS's error number
-_REDEFINED = 266  # a warning; OpenDSS itself goes on
+_REDEFINED = 266  # a second `New` of one name, which OpenDSS on Windows takes as an edit
 
 _EDITS = {"new", "edit", "more", "m", "~", "batchedit"}
 # Every other command reports, plots, saves or runs a study, and is left out.
@@ -127,7 +127,7 @@ class _Reader:
                 self._run(line, place)
             except opendssdirect.DSSException as error:
                 # The controls get more time to settle once the whole file is read.
-                if error.args[0] not in (CONTROLS_UNSETTLED, _REDEFINED):
+                if error.args[0] != CONTROLS_UNSETTLED:
                     raise InputError(f"{place}: {describe(error)}. Mend that line.") from None
         self.open_files.pop()
 
@@ -138,7 +138,12 @@ class _Reader:
         word, rest = start[1].lower(), line[start.end() :]
         command = "edit" if start[2] else _expand(word, self.commands)
         if command in _EDITS:
-            self.dss.Text.Command(self._edit(f"~ {rest}" if word == "~" else line, place))
+            try:
+                self.dss.Text.Command(self._edit(f"~ {rest}" if word == "~" else line, place))
+            except opendssdirect.DSSException as error:
+                if error.args[0] != _REDEFINED:
+                    raise
+                self.dss.Text.Command(self._edit(f"edit {rest}", place))
         elif command in ("redirect", "compile"):
             self._redirect(self._find(_first_value(rest), place), command == "compile", place)
         elif command == "cd":
