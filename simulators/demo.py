@@ -13,6 +13,7 @@ from vvcd.service.admin import ask
 from vvcd.service.daemon import run_daemon
 from vvcd.service.logs import configure_logs
 from vvcd.service.places import places_for
+from vvcd.service.signals import stop_on_signals
 from vvcd.site import Site
 from vvcd.values import Event
 
@@ -21,7 +22,7 @@ from .day import clock_text
 from .devices.server import serving
 from .plant import STEP_S, Plant, State
 from .record import Record
-from .serve import Simulator, stop_on_signals
+from .serve import Simulator
 from .study import Study, run_study, worth_keeping
 from .terminal import print_scores
 from .view import View, open_view

@@ -1,13 +1,13 @@
 """The plant and its devices in scaled real time, behind Modbus/TCP servers."""
 
 import asyncio
-import signal
 import time
 from collections.abc import Callable
 from contextlib import suppress
 
 from vvcd.service.logs import log
 from vvcd.service.notify import Notifier
+from vvcd.service.signals import stop_on_signals
 from vvcd.site import Site
 
 from .day import clock_text
@@ -37,14 +37,6 @@ class Simulator:
             busy_s = time.monotonic() - now_s
             with suppress(TimeoutError):  # the servers get at least half of the time
                 await asyncio.wait_for(stop.wait(), max(period_s - busy_s, busy_s))
-
-
-def stop_on_signals() -> asyncio.Event:
-    stop = asyncio.Event()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # under nohup
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    return stop
 
 
 async def serve_until_signal(site: Site, plant: Plant, speed: float) -> None:

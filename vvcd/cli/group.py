@@ -1,17 +1,14 @@
 """Run one group controller."""
 
 import asyncio
-import signal
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from vvcd.errors import InputError, suggest
+from vvcd.service.signals import exiting_on_signals, stop_on_signals
 from vvcd.site import Group, Site, load_site
-
-_STOPS = (signal.SIGTERM, signal.SIGINT)
 
 
 def group(
@@ -20,14 +17,11 @@ def group(
     speed: Annotated[float, typer.Option(help="Scale the clock, for simulators only.")] = 1.0,
 ) -> None:
     """Drive one group of inverters for the daemon. On SIGTERM or Ctrl-C it releases them."""
-    for number in _STOPS:  # until it serves, nothing is held
-        signal.signal(number, lambda *_: sys.exit(0))
     if not 0 < speed < float("inf"):
         raise InputError(f"--speed {speed:g}: give a number above 0.")
-    site = load_site(site_file)
-    asyncio.run(_serve(site, _choose(site, name), speed))
-    for number in _STOPS:
-        signal.signal(number, signal.SIG_IGN)
+    with exiting_on_signals():
+        site = load_site(site_file)
+        asyncio.run(_serve(site, _choose(site, name), speed))
 
 
 def _choose(site: Site, name: str | None) -> Group:
@@ -46,7 +40,4 @@ async def _serve(site: Site, entry: Group, speed: float) -> None:
     from vvcd.service.logs import configure_logs
 
     configure_logs()
-    stop = asyncio.Event()
-    for number in _STOPS:
-        asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    await run_group(site, entry, speed, stop)
+    await run_group(site, entry, speed, stop_on_signals())

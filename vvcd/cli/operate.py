@@ -1,8 +1,6 @@
 """Run the daemon, and operate it through its admin socket."""
 
 import asyncio
-import signal
-import sys
 import time
 from collections import Counter
 from datetime import datetime
@@ -16,6 +14,7 @@ from vvcd.service.admin import NotRunningError, ask
 from vvcd.service.journal import read_recent
 from vvcd.service.places import Places, places_last_used, sole_control
 from vvcd.service.plain import jsonable, printable, to_json
+from vvcd.service.signals import exiting_on_signals
 from vvcd.site import Service, Site, load_site
 from vvcd.values import Event, Mode
 
@@ -29,18 +28,14 @@ def run(
     speed: Annotated[float, typer.Option(help="Scale the clock, for simulators only.")] = 1.0,
 ) -> None:
     """Run the daemon. On SIGTERM or Ctrl-C it hands every device back and exits."""
-    stops = (signal.SIGTERM, signal.SIGINT)
-    for number in stops:  # until the daemon takes these over, nothing is held
-        signal.signal(number, lambda *_: sys.exit(0))
-    site = load_site(site_file)
+    with exiting_on_signals():
+        site = load_site(site_file)
 
-    from vvcd.service.daemon import run_daemon
-    from vvcd.service.logs import configure_logs
+        from vvcd.service.daemon import run_daemon
+        from vvcd.service.logs import configure_logs
 
-    configure_logs()
-    asyncio.run(run_daemon(site, speed=speed))
-    for number in stops:
-        signal.signal(number, signal.SIG_IGN)
+        configure_logs()
+        asyncio.run(run_daemon(site, speed=speed))
 
 
 def status(
@@ -101,7 +96,7 @@ def release(
         _show(f"No daemon is running. {outcome['message']}")
     if unsure := outcome["data"]["unsure"]:
         lines = _first([printable(f"{name}: {why}") for name, why in unsure.items()])
-        mend = "These may be held until their lease ends. Check their links, and try again."
+        mend = "These may be held until their lease ends. Mend the cause, and try again."
         raise VvcdError("\n".join([*lines, mend]))
 
 

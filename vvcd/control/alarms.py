@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from vvcd.control.limiter import Limiter
+from vvcd.control.limiter import MANY_FAILURES, Limiter
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.grid.estimate import FeederState
-from vvcd.values import Alarm, AlarmKind, Event
+from vvcd.values import Alarm, AlarmKind, Event, MeterReading
 
 # How long a condition must last to raise its alarm. Kinds that are not here raise it at once.
 DELAY_S: dict[AlarmKind, float] = {
@@ -55,6 +55,9 @@ def _data(alarm: Alarm) -> dict[str, str]:
 def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     for name, why in snapshot.down.items():
         yield Alarm("device_down", name, f"{name} is down: {why}.")
+    for name, (_, times, _, why) in limiter.failures.items():
+        if times >= MANY_FAILURES and name in snapshot.trusted and name not in limiter.locked:
+            yield Alarm("device_down", name, f"{name} answers, but its commands fail: {why}.")
     for name, why in snapshot.doubted.items():
         yield Alarm("bad_data", name, f"{name} is not believed: {why}.")
     for name, (kind, why) in limiter.barred.items():
@@ -65,6 +68,15 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     for name, guard in limiter.guards.items():
         if not guard.budget(snapshot.now_s):
             yield Alarm("budget_spent", name, f"{name} has spent its steps and stays where it is.")
+
+
+def left_held(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
+    """Outside auto mode, the devices that no timer will return to their own control."""
+    for name, reading in snapshot.trusted.items():
+        timeless = not (isinstance(reading, MeterReading) or reading.has_timer)
+        if timeless and limiter.reads_held(snapshot, name):
+            mend = "Stop the daemon, then run `vvcd release SITE`"
+            yield Alarm("no_timer", name, f"{name} is still held, and has no timer. {mend}.")
 
 
 def mismatches(station: Station, state: FeederState, rejected: np.ndarray) -> Iterator[Alarm]:

@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from vvcd.control.adaptive import Adaptive
-from vvcd.control.alarms import Alarms, device_conditions, mismatches, violation
+from vvcd.control.alarms import Alarms, device_conditions, left_held, mismatches, violation
 from vvcd.control.limiter import Limiter
 from vvcd.control.plan import Authority, Plan, Strategy
 from vvcd.control.shi_baran import ShiBaran
@@ -76,6 +76,8 @@ class Controller:
             events.append(handing_back(released))
 
         conditions = [*device_conditions(snapshot, limiter), *([fault] if fault else [])]
+        if mode != "auto":
+            conditions += left_held(snapshot, limiter)
         if state:
             conditions += mismatches(station, state, screen.rejected)
             conditions += violation(station, state, acting)
@@ -84,6 +86,11 @@ class Controller:
             conditions.append(Alarm("blind", "", text))
         self.view = snapshot, state, authority
         return commands, events + self.alarms.update(conditions, now_s)
+
+    def withdraw(self, commands: list[Command]) -> None:
+        """These commands will not be sent after all, so the next poll decides anew."""
+        self.limiter.withdraw(commands)
+        self._missed.add("var")
 
     def _estimate(self, snapshot: Snapshot) -> FeederState | None:
         """The feeder's state; or None, with the reason in `blind`."""

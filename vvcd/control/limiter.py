@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from vvcd.control.capacity import var_limits_kvar
 from vvcd.control.cascade import directions
+from vvcd.control.inverter_guard import InverterGuard
 from vvcd.control.plan import Authority, Plan
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
@@ -16,11 +16,17 @@ from vvcd.grid.estimate import FeederState
 from vvcd.values import AlarmKind, Command, InverterReading, Outcome, SwitchReading
 
 RENEWALS = 3  # in each lease, so that two in a row may be lost
-RETRY_S = 60  # after a command that failed, and between releases that did not take
-MAX_FAILURES = 5  # commands in a row that a device refuses while it answers polls
-# An inverter is locked out when it stays this far from its set point, as a share of its rating,
-# for this long. Real ones take seconds.
-FOLLOW_TOLERANCE, FOLLOW_S = 0.1, 180
+RETRY_S = 60  # from the second command in a row that fails, and between releases that do not take
+MANY_FAILURES = 3  # in a row. They raise an alarm, and lock out a device that only pretends
+PRETENCE = "it acknowledged"  # how every driver begins to tell of a write that did not read back
+DOUBT_S = 30  # a device whose values stay unbelievable for this long is handed back
+
+
+class Failure(NamedTuple):
+    action: str
+    times: int  # in a row
+    at_s: float
+    detail: str
 
 
 class Limiter:
@@ -31,59 +37,53 @@ class Limiter:
             entry.name: SwitchGuard(entry, station.feeder.switches[station.switches[entry.name]])
             for entry in site.switches
         }
+        self._inverter_guard = InverterGuard(station.inverters)
         controlled = (*site.inverter, *site.switches)
         self._opted_in = {entry.name: entry.allow_no_timer for entry in controlled}
-        self._raises = directions(station.network)
+        self._raises = directions(station.network).tolist()
         self.locked: dict[str, str] = {}  # and why
         self.barred: dict[str, tuple[AlarmKind, str]] = {}  # answering, but not ours to command
         self.leases: dict[str, float] = {}  # when each was last granted or renewed
+        self.failures: dict[str, Failure] = {}
         self.stepped_s = -inf
         self.changed = False  # since it was last stored
-        self._failures: dict[str, tuple[int, float]] = {}  # in a row, and when the last was
         self._released_s: dict[str, float] = {}
-        self._astray_s: dict[str, float] = {}  # since when an inverter has not followed
+        self._doubted_s: dict[str, float] = {}  # since when
         self._strangers: dict[str, Any] = {}  # the budgets of devices that left the site file
 
     def observe(self, snapshot: Snapshot) -> None:
         """Confirm pulses, and lock out whatever misbehaves."""
         now_s, self.barred = snapshot.now_s, {}
-        lowest, highest = (
-            limit.tolist() for limit in var_limits_kvar(snapshot.ratings, snapshot.measurements.kw)
-        )
-        ratings = snapshot.ratings.rating_kva.tolist()
-        astray_s, self._astray_s = self._astray_s, {}
-        for name, reading in snapshot.trusted.items():
+        self._doubted_s = {name: self._doubted_s.get(name, now_s) for name in snapshot.doubted}
+        self.failures = {n: f for n, f in self.failures.items() if now_s - f.at_s < self._lease_s}
+        for name, why in self._inverter_guard.observe(snapshot):
+            self._lock(name, why)
+        for name, opted_in in self._opted_in.items():
+            reading = snapshot.trusted.get(name)
             if isinstance(reading, InverterReading):
                 if reading.running and not reading.settable:
                     self.barred[name] = "local_switch", "it takes no remote var commands"
-                if reading.running and None not in (reading.setpoint_kvar, reading.kvar):
-                    assert reading.setpoint_kvar is not None and reading.kvar is not None
-                    i = self._station.inverters[name]
-                    expected = min(max(reading.setpoint_kvar, lowest[i]), highest[i])
-                    if abs(reading.kvar - expected) > FOLLOW_TOLERANCE * ratings[i]:
-                        self._astray_s[name] = astray_s.get(name, now_s)
-                        if now_s - self._astray_s[name] >= FOLLOW_S:
-                            self._lock(
-                                name, f"it gives {reading.kvar:.1f} kvar when set to {expected:.1f}"
-                            )
             elif isinstance(reading, SwitchReading):
                 guard = self.guards[name]
-                self.changed |= guard.pulse is not None
-                leased = now_s - self.leases.get(name, -inf) < self._lease_s
-                if fault := guard.observe(reading, snapshot.samples[name].at_s, leased):
+                pulse, at_s = guard.pulse, snapshot.samples[name].at_s
+                if fault := guard.observe(reading, at_s, self.leased(name, now_s)):
                     self._lock(name, fault)
+                self.changed |= guard.pulse is not pulse
                 if not reading.remote:
                     self.barred[name] = "local_switch", "its local switch blocks remote commands"
             else:
+                if name in self.guards:
+                    self.guards[name].lose_sight()
                 continue
-            if not (reading.has_timer or self._opted_in[name] or name in self.barred):
+            if not (reading.has_timer or opted_in or name in self.barred):
                 why = "it has no fallback timer; set allow_no_timer to control it all the same"
                 self.barred[name] = "no_timer", why
 
+    def leased(self, name: str, now_s: float) -> bool:
+        return now_s - self.leases.get(name, -inf) < self._lease_s
+
     def authority(self, snapshot: Snapshot, state: FeederState, acting: bool) -> Authority:
-        station, now_s, band = self._station, snapshot.now_s, self._station.band
-        waiting = {name for name, (_, at_s) in self._failures.items() if now_s - at_s < RETRY_S}
-        refused = waiting.union(self.locked, self.barred)
+        station, now_s, refused = self._station, snapshot.now_s, self._refused(snapshot.now_s)
         free = [False] * len(state.kw)
         setpoints: list[float | None] = [None] * len(state.kw)
         lowest, highest = state.point.positions.copy(), state.point.positions.copy()
@@ -94,21 +94,16 @@ class Limiter:
             if isinstance(reading, InverterReading):
                 i = station.inverters[name]
                 free[i], setpoints[i] = reading.running, reading.setpoint_kvar
-            elif isinstance(reading, SwitchReading) and reading.position is not None:
+            elif isinstance(reading, SwitchReading) and (position := reading.position) is not None:
                 i, guard = station.switches[name], self.guards[name]
-                lowest[i], highest[i] = guard.span(reading.position, now_s)
-                if acting and not guard.rested(now_s):
-                    continue
-                slot = station.voltage_slots[name].start
-                node, measured = station.sensors.nodes[slot], snapshot.measurements.readings[slot]
-                control = station.site.control
-                low, high = band.low_pu[node], band.high_pu[node]
-                if high == inf:
-                    low, high = control.v_min_pu, control.v_max_pu
-                v_pu = measured if state.used[slot] else state.v_pu[node]
-                down, up = (v_pu > low, v_pu < high)[:: self._raises[i]]
-                can_lower[i] = down and lowest[i] < reading.position
-                can_raise[i] = up and highest[i] > reading.position
+                low, high = guard.span(position, now_s)
+                down, up = self._ways(name, snapshot, state)
+                if not state.used[station.voltage_slots[name].start]:
+                    # Its meter is at odds with the rest, so no other step would lift the block.
+                    low, high = low if down else position, high if up else position
+                lowest[i], highest[i] = low, high
+                if not acting or guard.rested(now_s):
+                    can_lower[i], can_raise[i] = down and low < position, up and high > position
         return Authority(
             acting=acting,
             ratings=snapshot.ratings,
@@ -120,27 +115,48 @@ class Limiter:
             can_raise=can_raise,
         )
 
+    def _refused(self, now_s: float) -> set[str]:
+        waiting = {n for n, f in self.failures.items() if f.times > 1 and now_s - f.at_s < RETRY_S}
+        return waiting.union(self.locked, self.barred)
+
+    def _ways(self, name: str, snapshot: Snapshot, state: FeederState) -> tuple[bool, bool]:
+        """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
+        station, control = self._station, self._station.site.control
+        slot = station.voltage_slots[name].start
+        node, measured = station.sensors.nodes[slot], snapshot.measurements.readings[slot]
+        low, high = station.band.low_pu[node], station.band.high_pu[node]
+        if high == inf:
+            low, high = control.v_min_pu, control.v_max_pu
+        fall = not (measured <= low or state.v_pu[node] <= low)
+        rise = not (measured >= high or state.v_pu[node] >= high)
+        return (fall, rise) if self._raises[station.switches[name]] > 0 else (rise, fall)
+
     def limit(
         self, plan: Plan, authority: Authority, snapshot: Snapshot, state: FeederState
     ) -> list[Command]:
         """As much of the plan as is allowed now, and the leases that are due."""
         station, now_s, positions = self._station, snapshot.now_s, state.point.positions
-        due_s = now_s - self._lease_s / RENEWALS
-        commands = self.releases(snapshot, [*self.locked, *snapshot.doubted])
+        due_s, refused = now_s - self._lease_s / RENEWALS, self._refused(now_s)
+        doubted = [
+            name
+            for name, since_s in self._doubted_s.items()
+            # Some show no position while they travel.
+            if now_s - since_s >= DOUBT_S
+            and not (name in self.guards and self.guards[name].moving(now_s))
+        ]
+        commands = self.releases(snapshot, [*self.locked, *doubted])
         steps = 0 * positions
         if plan.move:
             steps = authority.next_positions(positions, plan.move.goal(positions)) - positions
         for name, i in station.switches.items():
             reading = snapshot.trusted.get(name)
-            if not isinstance(reading, SwitchReading) or name in self.locked or name in self.barred:
-                continue
-            if now_s - self._failures.get(name, (0, -inf))[1] < RETRY_S:
+            if not isinstance(reading, SwitchReading) or name in refused:
                 continue
             if self.leases.get(name, -inf) <= due_s or not reading.held:
                 commands.append(Command(name, "hold"))
             if steps[i]:
                 commands.append(Command(name, "step", int(steps[i]), int(positions[i])))
-                self.guards[name].send(int(positions[i]), int(steps[i]), now_s)
+                self.guards[name].intend(int(positions[i]), int(steps[i]), now_s)
                 self.changed = True
 
         wanted = authority.setpoint_kvar
@@ -157,61 +173,71 @@ class Limiter:
                 and authority.free[i]
                 and np.isfinite(kvar[i])
             ]
+        if self.failures:  # or a slow link would always leave out the same devices
+            commands.sort(key=lambda command: command.device not in self.failures)
         return commands
 
     def releases(self, snapshot: Snapshot, names: Iterable[str]) -> list[Command]:
         """Hand back those of `names` that we hold, or that a crashed predecessor left held."""
-        commands = []
-        for name in dict.fromkeys(names):
-            reading = snapshot.samples[name].reading if name in self._opted_in else None
-            if not isinstance(reading, InverterReading | SwitchReading):
-                continue
-            ours = reading.has_timer or self._opted_in[name]
-            left = reading.held and ours and name not in snapshot.down and name not in self.barred
-            if (name in self.leases or left) and (
-                snapshot.now_s - self._released_s.get(name, -inf) >= RETRY_S
-            ):
-                commands.append(Command(name, "release"))
-        return commands
+        return [
+            Command(name, "release")
+            for name in dict.fromkeys(names)
+            if (name in self.leases or self.reads_held(snapshot, name))
+            and snapshot.now_s - self._released_s.get(name, -inf) >= RETRY_S
+        ]
 
-    def settle(self, outcomes: Iterable[Outcome], now_s: float) -> None:
-        """Note what became of commands that were decided at `now_s`."""
+    def reads_held(self, snapshot: Snapshot, name: str) -> bool:
+        """It says that it is under remote control, and it is one that vvcd could have taken."""
+        if name not in self._opted_in or name in snapshot.down or name in self.barred:
+            return False
+        reading, at_s, _ = snapshot.samples[name]
+        assert isinstance(reading, InverterReading | SwitchReading)
+        current = at_s > self._released_s.get(name, -inf)
+        return current and reading.held and (reading.has_timer or self._opted_in[name])
+
+    def settle(self, outcomes: Iterable[Outcome], began_s: float, ended_s: float) -> None:
+        """Note what became of commands that were sent between these times."""
         for (name, action, _, _), result, detail in outcomes:
             if action == "release":
-                self._released_s[name] = now_s
+                self._released_s[name] = began_s
                 if name in self.guards:
                     self.guards[name].forget()
-                if result == "done" or now_s - self.leases.get(name, now_s) > self._lease_s:
+                if result == "done" or not self.leased(name, began_s):
                     self.leases.pop(name, None)
                 continue
             self._released_s.pop(name, None)
-            if action == "step" and result == "failed":
-                self.guards[name].unsend()
+            if action == "step":
                 self.changed = True
-            elif action == "step":
-                self.stepped_s = now_s
+                if result == "failed":
+                    self.guards[name].withdraw()
+                else:
+                    self.guards[name].sent(ended_s, acknowledged=result == "done")
+                    self.stepped_s = began_s
             elif result == "done":
-                self.leases[name] = now_s
-            else:  # it may be in force in part: it is ours to release, and due for renewal
-                self.leases.setdefault(name, now_s - self._lease_s / RENEWALS)
-            if result == "done":
-                self._failures.pop(name, None)
-            elif result == "failed":
-                count = self._failures.get(name, (0, 0))[0] + 1
-                self._failures[name] = count, now_s
-                if count >= MAX_FAILURES:
-                    self._lock(name, f"{count} commands in a row failed: {detail}")
+                self.leases[name] = began_s
+            elif result == "unknown":  # it may be in force: ours to release, and due for renewal
+                self.leases[name] = began_s - self._lease_s / RENEWALS
+            if result != "done":
+                self._fail(name, action, detail, ended_s)
+            elif name in self.failures and self.failures[name].action == action:
+                del self.failures[name]
+
+    def _fail(self, name: str, action: str, detail: str, now_s: float) -> None:
+        times = self.failures[name].times + 1 if name in self.failures else 1
+        self.failures[name] = Failure(action, times, now_s, detail)
+        if times >= MANY_FAILURES and detail.startswith(PRETENCE):
+            self._lock(name, detail)
 
     def withdraw(self, commands: Iterable[Command]) -> None:
         """These commands will not be sent after all."""
         for command in commands:
             if command.action == "step":
-                self.guards[command.device].unsend()
+                self.guards[command.device].withdraw()
+                self.changed = True
 
     def unlock(self, name: str) -> None:
         del self.locked[name]
-        self._failures.pop(name, None)
-        self._astray_s.pop(name, None)
+        self.failures.pop(name, None)
         self.changed = True
 
     def _lock(self, name: str, why: str) -> None:

@@ -1,7 +1,8 @@
 """The limits on one tap changer or capacitor, and the watch on how it answers its pulses."""
 
-from dataclasses import dataclass
-from math import inf
+from bisect import bisect_right
+from dataclasses import dataclass, replace
+from math import floor, inf
 from typing import Any
 
 from vvcd.grid.model import Switch
@@ -9,6 +10,7 @@ from vvcd.site import Capacitor, TapChanger
 from vvcd.values import SwitchReading
 
 HOUR_S, DAY_S = 3600, 86_400
+BUSY_S = 600  # not ready for this long, beyond any discharge time, is a jammed drive
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,7 @@ class Pulse:
     origin: int
     direction: int
     sent_s: float
+    acknowledged: bool = False  # if not, it may arrive late
     inherited: bool = False  # from before a restart, so perhaps never sent
 
 
@@ -33,11 +36,13 @@ class SwitchGuard:
     def __init__(self, entry: TapChanger | Capacitor, switch: Switch) -> None:
         self.entry = entry
         self._range = tap_range(entry, switch)
+        self._busy_limit_s = BUSY_S + (entry.discharge_s if isinstance(entry, Capacitor) else 0)
         self.pulse: Pulse | None = None  # sent, and not yet confirmed by position
         self.operations = 0  # confirmed since the process started
         self._steps_s: list[float] = []  # the last day's pulses
         self._moved_s, self._direction = -inf, 0  # the last movement, whoever caused it
         self._opened_s = -inf
+        self._busy_s = inf  # since when it has not been ready under our lease
         self._last: SwitchReading | None = None
         self._resting: SwitchReading | None = None  # as it last stood still under our lease
 
@@ -47,38 +52,54 @@ class SwitchGuard:
         assert position is not None
         if last and last.position is not None and last.position != position:
             self._moved_s, self._direction = at_s, 1 if position > last.position else -1
-        if position == 0 and (last is None or last.position != 0):
-            self._opened_s = at_s  # for all we know, only just now
-        ours = leased and reading.held and reading.remote
+        if not last or (last.position, last.operations) != (position, reading.operations):
+            self._opened_s = at_s  # if it is open, then for all we know only just now
+        held = reading.held and reading.remote
         resting, self._resting = self._resting, None
+        self._busy_s = min(self._busy_s, at_s) if leased and held and not reading.ready else inf
         if self.pulse:
-            return self._confirm(self.pulse, position, at_s, reading.held and reading.remote)
-        if not ours:
+            return self._confirm(self.pulse, position, at_s, held)
+        if not (leased and held):
             return None
         if resting and position != resting.position:
             return f"it moved from {resting.position} to {position} unasked"
-        if resting and (reading.operations or 0) >= (resting.operations or inf) + 2:
+        counted = resting.operations if resting else None
+        if counted is not None and (reading.operations or 0) >= counted + 2:  # there and back
             return "its counter shows operations that were not asked for"
+        if at_s - self._busy_s > self._busy_limit_s:
+            return f"it has not been ready for {self._busy_limit_s:g} s"
         self._resting = reading if reading.ready else resting
         return None
 
+    def lose_sight(self) -> None:
+        """This poll gave no reading. With no counter, it could go and come back unseen."""
+        if self._last and self._last.operations is None:
+            self._last = None
+
     def _confirm(self, pulse: Pulse, position: int, at_s: float, held: bool) -> str | None:
-        waiting = at_s < pulse.sent_s + self.entry.move_timeout_s
-        if at_s < pulse.sent_s or (position == pulse.origin and waiting):
+        if at_s < pulse.sent_s or (position == pulse.origin and self.moving(at_s)):
             return None
         self.pulse = None
+        if not pulse.acknowledged:
+            self._steps_s[-1] = at_s
         asked = pulse.origin + pulse.direction
         if position == asked:
             self.operations += 1
+            self._moved_s, self._direction = at_s, pulse.direction
             self._resting = self._last if held else None
         elif held and position != pulse.origin:
             return f"it went from {pulse.origin} to {position} when asked for {asked}"
         elif held and not pulse.inherited:
-            return f"it stayed at {position} for {self.entry.move_timeout_s:g} s after a pulse"
+            what = "a pulse" if pulse.acknowledged else "a pulse that it did not acknowledge"
+            return f"it stayed at {position} for {self.entry.move_timeout_s:g} s after {what}"
         return None
 
+    def moving(self, now_s: float) -> bool:
+        """Its last pulse is unconfirmed, and may yet be."""
+        return self.pulse is not None and now_s < self.pulse.sent_s + self.entry.move_timeout_s
+
     def steps_within(self, window_s: float, now_s: float) -> int:
-        return sum(now_s - at_s < window_s for at_s in self._steps_s)
+        return len(self._steps_s) - bisect_right(self._steps_s, now_s - window_s)
 
     def budget(self, now_s: float) -> int:
         """The steps that it may still take."""
@@ -104,30 +125,38 @@ class SwitchGuard:
         still = self._resting is not None and self._last is not None and self._last.ready
         return still and not self.pulse and now_s - sent_s >= self.entry.dwell_s
 
-    def send(self, origin: int, direction: int, now_s: float) -> None:
+    def intend(self, origin: int, direction: int, now_s: float) -> None:
+        """A pulse counts from here on, so that the journal has it before the device does."""
         self.pulse = Pulse(origin, direction, now_s)
         self._steps_s = [*(at_s for at_s in self._steps_s if now_s - at_s < DAY_S), now_s]
 
-    def unsend(self) -> None:
+    def sent(self, now_s: float, acknowledged: bool) -> None:
+        """Its clocks start only now: the journal and a busy link may have taken their time."""
+        assert self.pulse
+        self.pulse = replace(self.pulse, sent_s=now_s, acknowledged=acknowledged)
+        self._steps_s[-1] = now_s
+
+    def withdraw(self) -> None:
         """The pulse surely never reached the device."""
         self.pulse = None
         self._steps_s.pop()
 
     def forget(self) -> None:
         """Whatever it does from here on is its own control's doing."""
-        self._resting = None
+        self._resting, self._busy_s = None, inf
 
     def stored(self, now_s: float) -> dict[str, Any]:
         """Times are stored as ages, so that no clock can shorten them. Downtime does not count."""
         return {
-            "step_ages_s": [round(now_s - at_s - 0.05, 1) for at_s in self._steps_s],
-            "direction": self.pulse.direction if self.pulse else self._direction,
-            "pulse_origin": self.pulse.origin if self.pulse else None,
+            "step_ages_s": [floor(now_s - at_s) for at_s in self._steps_s],
+            "moved": [floor(min(now_s - self._moved_s, DAY_S)), self._direction],
+            "pulse": [self.pulse.origin, self.pulse.direction] if self.pulse else None,
         }
 
     def restore(self, stored: dict[str, Any], now_s: float) -> None:
         self._steps_s = [now_s - age_s for age_s in stored["step_ages_s"]]
-        self._moved_s = self._steps_s[-1] if self._steps_s else -inf
-        self._direction = stored["direction"]
-        if stored["pulse_origin"] is not None:
-            self.pulse = Pulse(stored["pulse_origin"], self._direction, now_s, inherited=True)
+        age_s, self._direction = stored["moved"]
+        self._moved_s = now_s - age_s
+        if stored["pulse"]:
+            origin, direction = stored["pulse"]
+            self.pulse = Pulse(origin, direction, now_s, inherited=True)

@@ -65,7 +65,7 @@ class Cycle:
         if self._fault or self._clock() - now_s > self._stale_s:
             events += await self._withhold(commands)
             commands = [command for command in commands if command.action == "release"]
-        return events + await self._send(commands, now_s)
+        return events + await self._send(commands)
 
     @property
     def mode(self) -> Mode:
@@ -77,6 +77,9 @@ class Cycle:
         events = [Event("mode", f"Mode {mode}, was {was}.", {"mode": mode, "was": was})]
         self._controller.limiter.changed = True
         await self._record(events)
+        if self._fault:
+            text = "The journal cannot store that yet, so a restart would undo it."
+            events.append(Event("outcome", text, {"result": "failed"}))
         return events + (await self._release() if was == "auto" and mode != "auto" else [])
 
     def clear(self, device: str) -> list[Event]:
@@ -94,6 +97,7 @@ class Cycle:
     async def hand_back(self) -> list[Event]:
         """Return every device that vvcd holds to its own control."""
         self._controller.limiter.changed = True
+        await self._record([])
         return await self._release() if self.mode == "auto" else []
 
     def status(self) -> Status:
@@ -112,15 +116,20 @@ class Cycle:
         await self._record(events)
         for _ in range(2):  # unlike a pulse, a release is safe to repeat
             commands = [Command(name, "release") for name in sorted(names)]
-            events += await self._send(commands, self._clock())
+            events += await self._send(commands)
             names &= controller.limiter.leases.keys()
+        if names:
+            text = f"Not reached: {some(sorted(names))}. Each stays held until its timer ends."
+            events.append(Event("outcome", text, {"result": "failed", "devices": sorted(names)}))
+            await self._record(events[-1:])
         return events
 
-    async def _send(self, commands: list[Command], now_s: float) -> list[Event]:
+    async def _send(self, commands: list[Command]) -> list[Event]:
         if not commands:
             return []
+        began_s = self._clock()
         outcomes = await self._fleet.send(commands, max(self._wait_s, WRITE_WAIT_S))
-        self._controller.limiter.settle(outcomes, now_s)
+        self._controller.limiter.settle(outcomes, began_s, self._clock())
         alike: dict[tuple[str, str, str], list[str]] = {}
         for command, result, detail in outcomes:
             if result != "done" or command.action in ("step", "release"):
@@ -137,9 +146,9 @@ class Cycle:
         return events
 
     async def _withhold(self, commands: list[Command]) -> list[Event]:
-        self._controller.limiter.withdraw(commands)
         if all(command.action == "release" for command in commands):
             return []
+        self._controller.withdraw(commands)
         why = "the journal failed" if self._fault else "their readings had gone stale"
         events = [Event("outcome", f"The commands were not sent: {why}.", {"result": "failed"})]
         await self._record(events)

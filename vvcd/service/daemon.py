@@ -1,11 +1,10 @@
 """The running process: one control task, with the schedule and the servers around it."""
 
 import asyncio
-import signal
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import AsyncExitStack, closing, contextmanager, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import AsyncExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
@@ -22,6 +21,7 @@ from vvcd.service.places import occupied, places_for
 from vvcd.service.release import release_held
 from vvcd.service.report import Report
 from vvcd.service.schedule import Schedule
+from vvcd.service.signals import stop_on_signals
 from vvcd.service.station import load_station
 from vvcd.service.web import WebServer
 from vvcd.site import Site
@@ -65,7 +65,7 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
             devices=len(site.devices),
             journal=str(places.journal),
         )
-        await control.run(stop or stack.enter_context(_stop_on_signals()))
+        await control.run(stop or stop_on_signals())
 
 
 class ControlTask:
@@ -165,10 +165,9 @@ class ControlTask:
         return self._cycle.clear(device)
 
     async def _release(self) -> list[Event]:
-        events = []
-        if self.report.status.mode == "auto":  # or the next cycle would take them again
-            events = await self._cycle.set_mode("advisory")
-        outcome = await release_held(self._site, self._fleet)
+        was_auto = self._cycle.mode == "auto"  # it must not stay so, or it would take them again
+        events = await self._cycle.set_mode("advisory") if was_auto else []
+        outcome = await release_held(self._site, self._fleet, may_write=was_auto)
         with suppress(JournalError):  # the cycle raises the alarm
             await asyncio.to_thread(self._journal.record, [outcome])
         return [*events, outcome]
@@ -180,8 +179,6 @@ class ControlTask:
             done.set_exception(VvcdError("The daemon stopped before it could do that."))
         log.info("Stopping, and handing back any device that is held.")
         log_events(await self._cycle.hand_back())
-        if held := [device.name for device in self._cycle.status().devices if device.controlled]:
-            log.warning("Some devices were not reached; their leases will run out.", devices=held)
         log.info("Stopped.")
 
     def _publish(self, events: list[Event]) -> None:
@@ -201,20 +198,3 @@ class ControlTask:
             progress_at_s=time.monotonic(),
         )
         self._notifier.status(self.report.status.summary)
-
-
-@contextmanager
-def _stop_on_signals() -> Iterator[asyncio.Event]:
-    stop = asyncio.Event()
-    loop = asyncio.get_running_loop()
-    before = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT)}
-    if (on_hangup := signal.getsignal(signal.SIGHUP)) != signal.SIG_IGN:  # as nohup leaves it
-        before[signal.SIGHUP] = on_hangup
-    for number in before:
-        loop.add_signal_handler(number, stop.set)
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            loop.remove_signal_handler(number)
-            signal.signal(number, handler)

@@ -20,7 +20,7 @@ def describe(
 ) -> Status:
     station, counts = controller.station, controller.counts
     site = station.site
-    _, state, authority = controller.view or (None, None, None)
+    snapshot, state, authority = controller.view or (None, None, None)
     devices = tuple(_device(controller, entry, now_s) for entry in site.devices)
     held = sum(device.controlled for device in devices)
     if fault:
@@ -30,10 +30,10 @@ def describe(
     elif mode == "auto":
         total = len(devices) - len(site.meter)
         summary = f"In control of {held} of {total} devices."
-    elif mode == "advisory":
-        summary = "Advising only: every device is on its own control."
     else:
-        summary = "Switched off: watching only."
+        left = sum(controller.limiter.reads_held(snapshot, d.name) for d in devices if snapshot)
+        summary = "Advising only." if mode == "advisory" else "Switched off: watching only."
+        summary += f" {left} devices still read as held." if left else ""
     return Status(
         site=site.name,
         mode=mode,
@@ -110,13 +110,16 @@ def _device(controller: Controller, entry: Device, now_s: float) -> DeviceStatus
             for phases in (reading.kw, reading.kvar)
         )
     guard = limiter.guards.get(name)
-    leased_s = limiter.leases.get(name)
+    controlled = False
+    if snapshot and name not in snapshot.down and limiter.leased(name, now_s):
+        taken_since = limiter.leases[name] >= snapshot.samples[name].at_s
+        controlled = taken_since or limiter.reads_held(snapshot, name)
     return DeviceStatus(
         name=name,
         kind=kind_of(entry),
         up=snapshot is not None and name not in snapshot.down,
         age_s=now_s - sample.at_s if sample and sample.reading else None,
-        controlled=leased_s is not None and now_s - leased_s < station.site.control.lease_s,
+        controlled=controlled,
         locked_out=name in limiter.locked,
         note=note,
         voltage_pu=voltage_pu,
