@@ -8,7 +8,7 @@ from vvcd.control.cascade import neighbour_moves
 from vvcd.control.dispatch import Dispatcher, Outlook
 from vvcd.control.margin import Weather
 from vvcd.control.plan import Authority, Move, Plan, tap_decision, var_decision
-from vvcd.control.station import Station
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.control.tap_descent import descend
 from vvcd.grid.estimate import FeederState
 from vvcd.grid.model import Floats
@@ -22,7 +22,7 @@ WAKE_SUN = 0.15  # of the inverters' peak output
 ADVICE_S = 60  # between early wake-ups while nothing follows the advice
 
 PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
-TAP_PRICE_H, CAPACITOR_PRICE_H = 0.003, 0.01  # default prices, in hours of the peak loss
+TAP_PRICE_H, CAPACITOR_PRICE_H = 0.007, 0.01  # default prices, in hours of the peak loss
 EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
 TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.1
 
@@ -32,7 +32,7 @@ class Adaptive:
         self._station = station
         network, control = station.network, station.site.control
         self._dispatcher = Dispatcher(station)
-        self._weather = Weather(control, station.groups, network.peak_kw)
+        self._weather = Weather(station)
         self._moves = neighbour_moves(network)
         tap_kwh, capacitor_kwh = (
             hours * network.peak_loss_kw if price is None else price
@@ -115,7 +115,7 @@ class Adaptive:
 
     def _depth(self, v_pu: Floats, margin_pu: Floats) -> Floats:
         """The share of its margin that each node has taken: above 1 it is out of band."""
-        return 1 + self._station.band.excess_pu(v_pu) / margin_pu
+        return 1 + (self._station.band.excess_pu(v_pu) - BAND_TOLERANCE_PU) / margin_pu
 
     def _side(self, v_pu: Floats, depth: Floats) -> str:
         band, node = self._station.band, depth.argmax()

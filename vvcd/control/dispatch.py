@@ -1,5 +1,6 @@
 """The adaptive Var loop: a few quadratic programs, each checked by a power flow."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from vvcd.control.plan import Authority
 from vvcd.control.program import Rows, VarProgram
 from vvcd.control.station import Station
+from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate import FeederState
 from vvcd.grid.model import Bools, Floats, Ints, Phasors
 from vvcd.grid.powerflow import OperatingPoint
@@ -16,10 +18,12 @@ RELINEARISE_PU = 0.03  # the gradient and the voltages are exact: older slopes o
 STIFFNESS = 1.0  # vars give up a margin only when they are all but spent
 MAX_PROGRAMS = 4
 LINEAR_PU = 5e-4  # where the linear model missed by less, another program would gain nothing
+CURVED = 0.1  # of the largest expected change: a larger miss calls for a shorter step
+STEP_SHARES = (1, 0.5, 0.25)
 TOLERANCE_PU = 1e-5
 # A group is rewritten only if that alone moves a node by this share of its margin, or saves this
 # share of the peak loss.
-WORTH_MARGIN, WORTH_LOSS = 0.05, 1e-4
+WORTH_MARGIN, WORTH_LOSS = 0.1, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,11 +119,37 @@ class Dispatcher:
             totals = groups.total(at.kvar * authority.free) + change
             rewritten = authority.free & changed[groups.of_inverter]
             kvar = np.where(rewritten, groups.share_out(totals, *limits), start)
-            expected_pu = at.v_pu + change @ sensitivity.voltage
-            at = self.foresee(state, kw, kvar, positions, at.volts)
-            if np.abs(at.v_pu - expected_pu)[self._rows.nodes].max() < LINEAR_PU:
+            at, linear = self._advance(state, program, at, kvar, change @ sensitivity.voltage)
+            if linear:
                 break
         return at, authority.free & changed[groups.of_inverter]
+
+    def _advance(
+        self, state: FeederState, program: VarProgram, at: Outlook, kvar: Floats, rise_pu: Floats
+    ) -> tuple[Outlook, bool]:
+        """Go towards `kvar`, and say whether the voltages rose as the program expected.
+
+        On a weak feeder a long step leaves the linear model behind: then take its best part.
+        """
+        flow, objective = self._station.network.flow, self._station.site.control.objective
+
+        def cost_kw(there: Outlook) -> float:
+            penalty_kw = program.penalty_kw(program.room(there.v_pu - at.v_pu))
+            return float(flow.objective_kw(there.point, there.volts, objective) + penalty_kw)
+
+        tried = [at]
+        for share in STEP_SHARES:
+            between = at.kvar + share * (kvar - at.kvar)
+            with suppress(NoSolutionError):
+                tried.append(self.foresee(state, at.kw, between, at.point.positions, at.volts))
+                error_pu = np.abs(tried[-1].v_pu - at.v_pu - share * rise_pu)[
+                    self._rows.nodes
+                ].max()
+                if share == 1 and error_pu < LINEAR_PU:
+                    return tried[-1], True
+                if error_pu < CURVED * share * np.abs(rise_pu).max():
+                    return (tried[-1] if share == 1 else min(tried, key=cost_kw)), False
+        return min(tried, key=cost_kw), False
 
     def _matters(self, change_kvar: Floats, sensitivity: Sensitivity, margin_pu: Floats) -> Bools:
         leverage = (np.abs(sensitivity.voltage) / margin_pu)[:, self._rows.nodes].max(axis=1)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from vvcd.control.groups import Groups
+from vvcd.control.cascade import regions
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.estimate import FeederState
 from vvcd.grid.model import Floats
 from vvcd.grid.sensitivity import Sensitivity
-from vvcd.site import Control
 
 SIGMAS = 2.0  # of the estimate's uncertainty
 RAMPS = 1.3  # times the largest recent change from one poll to the next
@@ -14,15 +14,20 @@ RAMP_FADE_S = 1800  # clouds come in spells
 LARGEST_RAMP_PU = 0.015  # a larger jump is a switching event, and foretells no other
 # Before any ramp is seen: the share of present output, and of peak load, that may change in 10 s.
 FIRST_CLOUD, LOAD_STEP = 0.03, 0.005
-SUN_FADE_S = 1800
+SUN_FADE_S = 7200
 WIDEST = 0.3  # of the band, so that some of it is always left
 
 
 class Weather:
     """The recent ramps at each node, and the recent range of each inverter's output."""
 
-    def __init__(self, control: Control, groups: Groups, peak_kw: Floats) -> None:
-        self._control, self._groups, self._peak_kw = control, groups, peak_kw.sum() or 1
+    def __init__(self, station: Station) -> None:
+        network, peak_kw = station.network, station.network.peak_kw
+        self._control, self._groups = station.site.control, station.groups
+        self._peak_kw = peak_kw.sum() or 1
+        self._tapped = regions(network)[~network.is_capacitor].any(axis=0)
+        self._ratings_kva = station.groups.total(network.rating_kva)
+        self._widest_pu = WIDEST * (station.band.high_pu - station.band.low_pu).clip(max=1)
         self._last: tuple[FeederState, float] | None = None
         self._ramp_pu: Floats | float = 0.0
         self.dull_kw, self.bright_kw = peak_kw, 0 * peak_kw
@@ -48,4 +53,7 @@ class Weather:
         unforeseen = FIRST_CLOUD * sun * sensitivity.sun_pu + LOAD_STEP * sensitivity.load_pu
         change = np.maximum(RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
         margin: Floats = control.margin_pu + SIGMAS * state.uncertainty_pu + change
-        return np.minimum(margin, WIDEST * (control.v_max_pu - control.v_min_pu))
+        # Above every tap changer, a margin costs vars in proportion to how stiff the node is.
+        leverage = np.abs(self._ratings_kva @ sensitivity.voltage) + 1e-9
+        widest_pu = self._widest_pu * np.where(self._tapped, 1, leverage / leverage.max())
+        return np.maximum(np.minimum(margin, widest_pu), BAND_TOLERANCE_PU / 2)

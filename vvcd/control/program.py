@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import daqp
 import numpy as np
 
-from vvcd.control.station import Station
-from vvcd.grid.model import Floats
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
+from vvcd.grid.model import Bools, Floats, Ints
 from vvcd.grid.sensitivity import Sensitivity
 
 DAMPING = 0.02  # keeps near neighbours from trading vars for next to no gain
-NARROWEST_PU = 0.001  # a thinner margin is weighted as this one, or it would outweigh all others
+# A margin beyond these is weighted as they are, or a thin one would outweigh another's violation.
+NARROWEST_PU, WIDEST_PU = 0.0003, 0.01
 _SOFT = 8  # DAQP's mark for a constraint that may be broken at a price
 
 
@@ -38,7 +39,7 @@ class Rows:
     def worst(self, values: Floats) -> Floats:
         return np.maximum.reduceat(values, self.starts, axis=-1)
 
-    def worst_nodes(self, values: Floats) -> np.ndarray:
+    def worst_nodes(self, values: Floats) -> Ints:
         places = np.where(values == self.worst(values)[self.zone], np.arange(len(values)), 0)
         return self.nodes[np.maximum.reduceat(places, self.starts)]
 
@@ -61,10 +62,11 @@ class VarProgram:
         # The solver sees each total in units of its group's rating, and cost in peak losses.
         self._kw = network.peak_loss_kw
         self._kvar = kvar = np.maximum(station.groups.total(network.rating_kva), 1e-3)
-        self._over = (v_pu + margin_pu - band.high_pu)[rows.nodes]
-        self._under = (band.low_pu + margin_pu - v_pu)[rows.nodes]
+        inset_pu = margin_pu - BAND_TOLERANCE_PU
+        self._over = (v_pu + inset_pu - band.high_pu)[rows.nodes]
+        self._under = (band.low_pu + inset_pu - v_pu)[rows.nodes]
         nodes = np.concatenate([rows.worst_nodes(self._over), rows.worst_nodes(self._under)])
-        self._weight = 1 / np.maximum(margin_pu[nodes], NARROWEST_PU)
+        self._weight = 1 / np.clip(margin_pu[nodes], NARROWEST_PU, WIDEST_PU)
         side = np.repeat([1, -1], len(rows.starts))
         self._matrix = sensitivity.voltage[:, nodes].T * (side * self._weight)[:, None] * kvar
         self._curvature = sensitivity.curvature * np.outer(kvar, kvar / self._kw)
@@ -80,33 +82,39 @@ class VarProgram:
         room: Floats = -np.concatenate(taken, axis=-1) * self._weight
         return room
 
-    def solve(self, room: Floats, steps: np.ndarray | None = None) -> Answer:
+    def solve(self, room: Floats, steps: Ints | None = None) -> Answer:
         """The best vars with this room, after the switches have taken `steps`."""
         gradient = self._gradient if steps is None else self._gradient + self._tilt(steps)
         change = self._minimise(gradient, room) if len(gradient) else gradient
-        taken = np.maximum(self._matrix @ change - room, 0)
-        cost = (
-            change @ (gradient + self._curvature @ change / 2) + self._stiffness * taken @ taken / 2
-        )
-        return Answer(change * self._kvar, cost * self._kw, self._stiffness * taken, room)
+        left = room - self._matrix @ change
+        cost_kw = change @ (gradient + self._curvature @ change / 2) * self._kw
+        pressure = self._stiffness * np.maximum(-left, 0)
+        return Answer(change * self._kvar, float(cost_kw + self.penalty_kw(left)), pressure, room)
 
-    def hold(self, groups: np.ndarray) -> None:
+    def penalty_kw(self, room: Floats) -> Floats:
+        penalty: Floats = np.sum(np.minimum(room, 0) ** 2, axis=-1) * self._stiffness * self._kw / 2
+        return penalty
+
+    def hold(self, groups: Bools) -> None:
         """Leave these groups' totals as they are in later answers."""
         self._lowest, self._highest = self._lowest * ~groups, self._highest * ~groups
         self._solver = None
 
-    def least_cost_kw(self, known: Answer, room: Floats, steps: np.ndarray) -> Floats:
-        """A lower bound on `solve` for each of a batch, by duality from one known answer.
+    def guess_kw(self, known: Answer, room: Floats, steps: Ints) -> tuple[Floats, Floats]:
+        """Bounds on `solve` for each of a batch, from one known answer that is `steps` away.
 
-        `steps` counts from the positions of that answer.
+        The lower comes from duality, and the upper from leaving that answer's vars as they are.
         """
-        bound = (known.room - room) @ known.pressure
-        if (tilt := self._tilt(steps)).any():
-            relief = np.sum(tilt * np.linalg.solve(self._curvature, tilt.T).T, axis=1) / 2
-            bound += tilt @ (known.change_kvar / self._kvar) - relief
-        return known.cost_kw + bound * self._kw
+        change, tilt = known.change_kvar / self._kvar, self._tilt(steps)
+        least = (known.room - room) @ known.pressure
+        if tilt.any():
+            least -= np.sum(tilt * np.linalg.solve(self._curvature, tilt.T).T, axis=1) / 2
+        used = self._matrix @ change
+        most_kw = self.penalty_kw(room - used) - self.penalty_kw(known.room - used)
+        shared_kw = known.cost_kw + tilt @ change * self._kw
+        return shared_kw + least * self._kw, shared_kw + most_kw
 
-    def _tilt(self, steps: np.ndarray) -> Floats:
+    def _tilt(self, steps: Ints) -> Floats:
         return steps @ self._coupling * self._kvar / self._kw  # type: ignore[no-any-return]
 
     def _minimise(self, gradient: Floats, room: Floats) -> Floats:

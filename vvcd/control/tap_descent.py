@@ -12,7 +12,7 @@ from vvcd.control.station import Station
 from vvcd.grid.model import Floats, Ints
 
 MAX_ROUNDS = 6  # each moves a switch by one step at most; a longer way takes another search
-MAX_TRIED = 12  # in each round, of the settings whose lower bound still promises a gain
+MAX_TRIED = 24  # in each round, of the settings whose lower bound still promises a gain
 
 
 def descend(
@@ -44,14 +44,15 @@ def descend(
         fixed_kw += np.abs(settings - start) @ price_kw
         shift_pu = np.abs(solved) - np.abs(now.volts)
         rooms = [program.room(shift_pu) for _, program in scenarios]
-        least_kw = fixed_kw + weights @ [
-            program.least_cost_kw(answer, room, settings - best)
-            for (_, program), answer, room in zip(scenarios, answers, rooms, strict=True)
-        ]
+        least_kw, most_kw = fixed_kw + sum(
+            weight * np.array(program.guess_kw(answer, room, settings - best))
+            for (weight, program), answer, room in zip(scenarios, answers, rooms, strict=True)
+        )
         previous = best
-        for i in np.argsort(least_kw)[:MAX_TRIED]:
-            if not least_kw[i] < best_kw:  # NaN, too, for a setting with no solution
-                break
+        hopeful = np.flatnonzero(least_kw < best_kw)  # never NaN, a setting with no solution
+        for i in hopeful[np.argsort(most_kw[hopeful])][:MAX_TRIED]:
+            if least_kw[i] >= best_kw:
+                continue
             tried = [
                 program.solve(room[i], settings[i] - start)
                 for (_, program), room in zip(scenarios, rooms, strict=True)

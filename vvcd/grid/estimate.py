@@ -26,6 +26,7 @@ UNSEEN_SUN, UNSEEN_SUN_ALONE, UNSEEN_VARS = 0.15, 0.5, 0.1  # of the unseen inve
 UNSEEN_POSITION = 0.25  # of the switch's range
 
 FIRST_SCATTER_PU = 0.002  # assumed of voltage sensors until their residuals say otherwise
+DOUBT = 0.003  # in degrees of freedom: with no sensor to check another, the first scatter stays
 SCATTER_POLLS = 60  # the scatter is averaged over about this many
 POWER_NOISE_PU = 0.005
 SETTLED_PU = 1e-3  # a smaller last step is applied linearly, with an error of its square
@@ -134,8 +135,10 @@ class Estimator:
                 break
         self._x = x
         screen.find_frozen(fit, residual)
-        self._learn_scatter(fit, residual)
         v_pu = np.abs(volts) + (x - solved) @ self._effects
+        metered = np.flatnonzero(fit.used & self._is_voltage)
+        v_pu[self._sensors.ends[:, metered]] += self._real[metered] * residual[metered]
+        self._learn_scatter(fit.freedom[metered], residual[metered], 1 - self._real[metered])
         return FeederState(
             point=self._point(self._solvable(x), output_kva),
             volts=volts,
@@ -208,10 +211,15 @@ class Estimator:
             or key != self._fit_for[0]
             or not 0.8 < scatter / self._fit_for[1] < 1.2
         ):
-            noise = np.where(self._is_voltage, scatter, POWER_NOISE_PU)
+            local = ZONE_LOAD * self._network.zones.local_pu
+            ends, count = self._sensors.ends, self._sensors.voltage_count
+            noise = np.full(len(used), POWER_NOISE_PU)
+            noise[:count] = np.hypot(scatter, local[ends[0]])
             self._fit = Fit(self._slopes, self._prior(lost_switch, sun_is_seen), noise, used)
-            # Scatter that the zones cannot explain may be real, as on a service transformer.
-            variance = np.sum((self._fit.root @ self._effects) ** 2, axis=0) + scatter**2
+            # What the zones cannot explain is in part real, as on a service transformer.
+            self._real = 1 - (scatter / noise[:count]) ** 2
+            local[ends[:, used[:count]]] *= np.sqrt(1 - self._real[used[:count]])
+            variance = np.sum((self._fit.root @ self._effects) ** 2, axis=0) + local**2
             self._uncertainty_pu: Floats = np.sqrt(variance)
             self._fit_for = key, scatter
         return self._fit
@@ -232,11 +240,10 @@ class Estimator:
         shared[4, self._source] = SOURCE_PU
         return np.vstack([np.diag(own), shared])
 
-    def _learn_scatter(self, fit: Fit, residual: Floats) -> None:
-        voltages = fit.used & self._is_voltage
-        doubt = 0.05  # in degrees of freedom: a few sensors that agree by luck prove little
-        squares = residual[voltages] @ residual[voltages] + doubt * FIRST_SCATTER_PU**2
-        variance = squares / (fit.freedom @ voltages + doubt)
+    def _learn_scatter(self, freedom: Floats, residual: Floats, own: Floats) -> None:
+        """`own` is the share of each residual's variance that is the sensor's."""
+        squares = own**2 @ residual**2 + DOUBT * FIRST_SCATTER_PU**2
+        variance = squares / (own @ freedom + DOUBT)
         self._scatter_pu = np.sqrt(
             self._scatter_pu**2 + (variance - self._scatter_pu**2) / SCATTER_POLLS
         )

@@ -50,7 +50,10 @@ class Sensors:
             if minus != GROUND:
                 across[row, minus] = -feeder.base_v[minus] / self.nominal_v[row]
         self._across = across.tocsr()
-        self.nodes = np.array([plus for plus, _ in pairs], dtype=np.intp)
+        ends = [(plus, minus if abs(typical[minus]) > 0.5 else plus) for plus, minus in pairs]
+        # The live nodes that each voltage is across: the same one twice, if it is to neutral.
+        self.ends = np.array(ends, dtype=np.intp).reshape(-1, 2).T
+        self.nodes = self.ends[0]
 
     def predict(self, point: OperatingPoint, volts: Phasors) -> Floats:
         """The readings at one solution, or at each of a batch."""

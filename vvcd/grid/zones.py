@@ -22,6 +22,7 @@ class Zones:
     of_leg: Ints
     phase: Ints  # of each node: 0, 1 or 2, the phase that feeds it
     drop_pu: Floats  # zones x nodes: the drop within each zone on the way to each node, at peak
+    local_pu: Floats  # each node's swing when its zone's loads stray apart, each by its own size
 
 
 def find_zones(feeder: Feeder) -> Zones:
@@ -30,8 +31,9 @@ def find_zones(feeder: Feeder) -> Zones:
     legs = feeder.legs.incidence.tocoo()
     leg_node = np.zeros(len(feeder.legs.power_kva), dtype=np.intp)
     leg_node[legs.row[legs.data > 0]] = legs.col[legs.data > 0]
-    carried_kva = np.zeros(size)
-    np.add.at(carried_kva, leg_node, np.abs(feeder.legs.power_kva) * feeder.legs.is_load)
+    load_kva = np.zeros(size)
+    np.add.at(load_kva, leg_node, np.abs(feeder.legs.power_kva) * feeder.legs.is_load)
+    carried_kva = load_kva.copy()
     solar_kva = np.zeros(size)
     for inverter in feeder.inverters:
         solar_kva[leg_node[list(inverter.legs)]] += inverter.peak_kw / len(inverter.legs)
@@ -54,7 +56,21 @@ def find_zones(feeder: Feeder) -> Zones:
         zone[node] = zone[node] or zone[parent[node]]
         drop_pu[node] = drop_pu[parent[node]]
         drop_pu[node, zone[node]] += drop[node]
-    return Zones(len(starts) + 1, zone, zone[leg_node], phase, drop_pu.T.copy())
+    local_pu = _local(parent, outwards, impedance, zone, load_kva)
+    return Zones(len(starts) + 1, zone, zone[leg_node], phase, drop_pu.T.copy(), local_pu)
+
+
+def _local(parent: Ints, outwards: list[int], impedance: Floats, zone: Ints, kva: Floats) -> Floats:
+    """A zone's total load is estimated, so only the flow to a part of its loads stays unknown."""
+    inside = zone == zone[parent]
+    below = kva**2
+    total = np.bincount(zone, below)[zone]
+    for node in outwards[::-1]:
+        below[parent[node]] += below[node] * inside[node]
+    swing: Floats = impedance * np.sqrt(below * np.maximum(1 - below / np.maximum(total, 1e-12), 0))
+    for node in outwards:
+        swing[node] += swing[parent[node]] * inside[node]
+    return swing
 
 
 def _tree(feeder: Feeder) -> tuple[Ints, Floats, list[int]]:
