@@ -101,9 +101,8 @@ def test_a_load_far_past_the_cut_overs_still_agrees():
     legs = flow.feeder.legs
     volts = flow.solve(replace(flow.nominal, power_kva=legs.power_kva * legs.is_load * 1.8))
     with reference.solved(CASE / "feeder.dss") as dss:
-        dss(
-            "batchedit pvsystem..* irradiance=0\nset loadmult=1.8\nbatchedit load..* kv=14.376\nsolve"
-        )
+        dss("batchedit pvsystem..* irradiance=0\nset loadmult=1.8")
+        dss("batchedit load..* kv=14.376\nsolve")  # an edit renews their admittances
         assert dss.Solution.Converged() and reference.voltages_pu(dss).min() < 0.7
         assert_agrees(flow, dss, volts, flow.feeder.positions, 1e-4)
 

@@ -165,6 +165,7 @@ def test_a_mistake_is_named_with_its_place(tmp_path, line, message):
     ("limit", "value", "message"),
     [
         ("MAX_NODES", 8, "9 nodes; the limit is 8"),
+        ("MAX_ELEMENTS", 4, "5 elements; the limit is 4"),
         ("MAX_FILES", 2, "2 files in all"),
         ("MAX_MB", 1, "limit of 1 MB"),
     ],

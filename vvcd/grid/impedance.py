@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, eye_array, issparse, vstack
+from scipy.sparse import csr_array, diags_array, eye_array, vstack
 from scipy.sparse.linalg import LinearOperator, splu
 
 from vvcd.grid.model import Bools, Floats, Ints, Phasors
@@ -128,4 +128,4 @@ def _row_max(matrix: Matrix) -> Floats:
 
 
 def _compact(matrix: Matrix) -> Matrix:
-    return csr_array(matrix) if issparse(matrix) else np.ascontiguousarray(matrix)
+    return np.ascontiguousarray(matrix) if isinstance(matrix, np.ndarray) else matrix.tocsr()

@@ -40,7 +40,8 @@ MAX_CONTROL_ITERATIONS = 500
 SERVED_PU = 0.5  # neutrals and dead sections are below this
 LEAK_KVA = 1e-6  # to ground, at a node that only loads or capacitors reach; it moves no voltage
 IMBALANCE = 0.2  # of the legs' currents at a node: a load may be caught jumping its cut-over
-ROUND_OFF = 1e-10
+NEGLIGIBLE = 1e-4  # of all the legs' currents
+ROUND_OFF = 1e-10  # of the terms that cancel at a node
 
 _MULTIPHASE = 0
 # Their currents follow laws that no leg has.
@@ -157,11 +158,12 @@ def _check_balance(feeder: Feeder, parts: Sequence[Unit | Element]) -> None:
     """Refuse a model in which OpenDSS's solution is none, so that nothing is lost unnoticed."""
     volts, legs = feeder.settled_volts, feeder.legs
     admittance = feeder.admittance + feeder.source_admittance
-    across = legs.incidence @ volts + 1e-30
+    across = np.asarray(legs.incidence @ volts) + 1e-30  # so that a dead leg divides
     current = np.conj(legs.response.power(legs.power_kva, np.abs(across)) / across)
     excess = np.abs(admittance @ volts + current @ legs.incidence - feeder.source_current)
     allowed = IMBALANCE * np.abs(current) @ abs(legs.incidence)
-    allowed += ROUND_OFF * (abs(admittance) @ np.abs(volts)) + 1e-4 * (1 + np.abs(current).sum())
+    allowed += NEGLIGIBLE * (1 + np.abs(current).sum())
+    allowed += ROUND_OFF * (abs(admittance) @ np.abs(volts))
     if not (excess <= allowed).all():
         # With a singular matrix OpenDSS gives zeros everywhere: the loosest node is the cause.
         node = (

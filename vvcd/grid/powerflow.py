@@ -25,6 +25,7 @@ ADJOINT_TOLERANCE = 1e-6  # relative
 SLOPE_STEP_PU = 1e-6
 WEAK_PU = 3  # no outlet that the network holds moves so far under the feeder's own currents
 NOT_ZERO_PU = 1e-30  # added to legs' voltages, so that a dead one divides
+KEPT_BYTES = 16 * 2**20
 
 Objective = Literal["loss", "energy"]
 
@@ -40,6 +41,9 @@ class OperatingPoint:
 
 class PowerFlow:
     def __init__(self, feeder: Feeder) -> None:
+        # glibc keeps freed blocks up to the largest that it has seen. Without this one, a batch's
+        # arrays go back to the system at each step, and a quarter of the time is page faults.
+        np.empty(KEPT_BYTES, np.uint8)
         self.feeder = feeder
         self.source_nodes = np.flatnonzero(feeder.source_current)
         self._legs: Matrix = feeder.legs.incidence

@@ -18,8 +18,9 @@ from vvcd.textfile import read_text
 
 Dss = Any  # an OpenDSSDirect context; the package has no usable types
 
-# About twelve times the nodes, and forty times the text, of the IEEE 8,500-node feeder.
+# Some ten times the IEEE 8,500-node feeder. OpenDSS's time grows as the square of the elements.
 MAX_NODES = 100_000
+MAX_ELEMENTS = 80_000
 MAX_MB = 64
 MAX_FILES = 20_000
 MAX_DEPTH = 50
@@ -49,6 +50,7 @@ _CODE = re.compile(r"""(?:"[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^]]*]?|\{[^}]*}?|[^!/]
 _DATA_FILE = re.compile(
     rf"""(?<![\w.])((?:[\w.]*\.)?(?:csv|pqcsv|sng|dbl)?file\s*=\s*)({_VALUE})""", re.IGNORECASE
 )
+_NEW = re.compile(r"^[ \t]*new\b", re.IGNORECASE | re.MULTILINE)
 _PLUG_IN = re.compile(r"\b(?:userm|shaftm|dynadl)\w*\s*=\s*(?!none\b|\"\"|'')", re.IGNORECASE)
 _TRACE = re.compile(r"\b(debug\w*\s*=\s*)\w+", re.IGNORECASE)
 
@@ -107,8 +109,7 @@ class _Reader:
         self.options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
         self.folder = Path()
         self.open_files: list[Path] = []
-        self.files = 0
-        self.size = 0
+        self.files = self.size = self.elements = 0
 
     def read(self, path: Path) -> None:
         text = read_text(path, MAX_MB)
@@ -118,6 +119,12 @@ class _Reader:
             raise InputError(
                 f"{path}: the feeder's files pass the limit of {MAX_MB} MB or {MAX_FILES:,} "
                 "files in all. Give each feeder its own master file."
+            )
+        self.elements += len(_NEW.findall(text))
+        if self.elements > MAX_ELEMENTS:
+            raise InputError(
+                f"{path}: this makes {self.elements:,} elements; the limit is {MAX_ELEMENTS:,}. "
+                "Give each feeder its own master file."
             )
         self.open_files.append(path.resolve())
         self.folder = path.parent
