@@ -30,6 +30,7 @@ CONSTRUCTS = {
     "open PV": f"{PV}Open PVSystem.p 1",
     "load on absent phases": "New Line.p b.1 p.1 phases=1\nNew Load.p bus1=p kv=12.47 kw=30",
     "unconnected load": "New Load.q bus1=nowhere kv=12.47",
+    "names beyond ASCII": """New Line.É bus1=b bus2=Straße_µ\nNew "Capacitor.É 1" Straße_µ""",
     "no load": "BatchEdit Load..* enabled=no",
     "solid neutral": "New Load.n bus1=b.1.2.3.4 kv=12.47 kw=900 rneut=0",
     "resistive neutral": "New Load.n bus1=b.1.2.3.4 kv=12.47 kw=900 rneut=5 model=2",

@@ -132,3 +132,12 @@ def test_a_meshed_grid_agrees_with_opendss(tmp_path):
     flow = PowerFlow(load_feeder(path))
     with reference.solved(path) as dss:
         assert_agrees(flow, dss, flow.solve(flow.nominal), flow.feeder.positions, 1e-5)
+
+
+def test_a_load_that_sits_on_its_cut_over_gets_an_answer(tmp_path):
+    text = """New Circuit.edge basekv=12.47 mvasc3=2000 mvasc1=2000
+        New Load.jumps bus1=sourcebus kv=12.47 kw=1 kvar=1000 model=6 vmaxpu=1.05"""
+    flow = PowerFlow(load_feeder(written(tmp_path, text)))
+    sources = np.linspace(1.0504, 1.0506, 41)[:, None] * flow.nominal.source_pu
+    v_pu = np.abs(flow.solve(replace(flow.nominal, source_pu=sources)))
+    assert v_pu == pytest.approx(sources - 0.0005, abs=1e-4)

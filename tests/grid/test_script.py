@@ -146,6 +146,7 @@ def test_missing_voltage_bases_are_filled_in(tmp_path, early_bases):
     [
         ("New Line.x bus1=a lenght=2", r'part.dss:2: Unknown parameter "lenght"'),
         ("New Line.x linecode=absent", r"part.dss:2: .*absent"),
+        ("New RegControl.r transformer=none", r"part.dss:2: RegControl.*Transformer"),
         ("Slove", r'part.dss:2: unknown command "slove". Did you mean "solve"'),
         ("Redirect absent.dss", r'part.dss:2: cannot find "absent.dss"'),
         ("Redirect", r"part.dss:2: cannot find"),

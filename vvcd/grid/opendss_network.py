@@ -31,14 +31,14 @@ class Nodes:
 
     def __init__(self, dss: Dss) -> None:
         self.names = tuple(dss.Circuit.AllNodeNames())
-        self.index = {name: i for i, name in enumerate(self.names)}
         buses = {name: i for i, name in enumerate(dss.Circuit.AllBusNames())}
         self.bus_count = len(buses)
         self.bus = np.array([*(buses[name.rpartition(".")[0]] for name in self.names), GROUND])
         self.is_phase = np.array([*(name.endswith(_PHASES) for name in self.names), False])
         self.base_v = 1e3 * np.array([*bus_bases_kv(dss), 0])[self.bus]
         self.volts = np.append(phasors(dss.Circuit.AllBusVolts()), 0)
-        order = (self.index[name.lower()] for name in dss.Circuit.YNodeOrder())
+        index = {name.upper(): i for i, name in enumerate(self.names)}
+        order = (index[name.upper()] for name in dss.Circuit.YNodeOrder())
         self._by_reference = np.array([GROUND, *order])
 
     def of_active(self, dss: Dss) -> Ints:

@@ -52,6 +52,10 @@ _DATA_FILE = re.compile(
 )
 _NEW = re.compile(r"^[ \t]*new\b", re.IGNORECASE | re.MULTILINE)
 _PLUG_IN = re.compile(r"\b(?:userm|shaftm|dynadl)\w*\s*=\s*(?!none\b|\"\"|'')", re.IGNORECASE)
+_HEADINGS = re.compile(
+    r"Error \d+ Reported From OpenDSS Intrinsic Function:|\bT[A-Z]\w+Obj\.\w+"
+    r"|Previous error message follows\.|Error Description:|Probable Cause:"
+)
 _TRACE = re.compile(r"\b(debug\w*\s*=\s*)\w+", re.IGNORECASE)
 
 
@@ -76,9 +80,8 @@ def open_circuit(path: Path) -> Dss:
 
 
 def describe(error: Exception) -> str:
-    """The first sentence or two of an OpenDSS error, without its number."""
-    text = str(error.args[-1]).strip().split("\n\n")[0]
-    return " ".join(text.split())[:300].rstrip(".")
+    """An OpenDSS error on one line, without its numbers and headings."""
+    return " ".join(_HEADINGS.sub(" ", str(error.args[-1])).split())[:400].rstrip(".")
 
 
 def _finish(dss: Dss, path: Path) -> None:
