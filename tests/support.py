@@ -3,6 +3,7 @@
 import os
 import random
 import socket
+import subprocess
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -24,3 +25,16 @@ def free_ports(count):
         except OSError:
             continue
         return first
+
+
+def referee(*arguments):
+    """What the shared referee prints. It scores days with OpenDSS alone."""
+    command = [sys.executable, SHARED / "tools" / "referee.py", *arguments]
+    return subprocess.check_output(list(map(str, command)), text=True)
+
+
+def spread_day(feeder, name, folder, seed=1):
+    """A measured day with a curve for each load and PV of the feeder, as a file in `folder`."""
+    path = folder / f"{name}.csv"
+    path.write_text(referee("spread", feeder, SHARED / "days" / f"{name}.csv", "--seed", seed))
+    return path

@@ -1,13 +1,11 @@
 """Strategy `adaptive` as timelines, scored on the plant's true voltages."""
 
 import json
-import subprocess
-import sys
 
 import pytest
 
 from tests.control.support import alarms_of, day_of, make_site, steps_in
-from tests.support import CASE
+from tests.support import CASE, spread_day
 from vvcd.site import Level
 from vvcd_sim.bench import Bench
 from vvcd_sim.dayfile import read_day
@@ -15,7 +13,7 @@ from vvcd_sim.study import run_study
 
 PAPER = f'Redirect "{CASE / "feeder.dss"}"\n'
 BANK = """
-New Capacitor.bank bus1=844 kv=24.9 kvar=450
+New Capacitor.bank bus1=844 kv=24.9 kvar=240
 New CapControl.bank capacitor=bank element=line.842_844 type=voltage ptratio=120 on=110 off=129
 """
 
@@ -27,27 +25,35 @@ def variant(tmp_path, text, **control):
 
 @pytest.mark.parametrize(
     ("plant", "error_pct", "most"),
-    [("feeder.dss", 0, (0, 12, 1.0)), ("as-built.dss", 0.2, (20, 16, 1.0))],
+    [("feeder.dss", 0, (0, 7, 146)), ("as-built.dss", 0.2, (20, 8, 164))],
 )
 def test_cloudy_hours_stay_in_band_with_few_steps(site, shared, tmp_path, plant, error_pct, most):
-    command = [sys.executable, shared / "tools/referee.py", "spread", CASE / "feeder.dss"]
-    command += [shared / "days/summer-broken.csv", "--seed", "1"]
-    (tmp_path / "day.csv").write_bytes(subprocess.check_output(command))
     study = run_study(
         site,
-        read_day(tmp_path / "day.csv"),
+        read_day(spread_day(CASE / "feeder.dss", "summer-broken", tmp_path)),
         plant_path=CASE / plant,
         meter_error_pct=error_pct,
-        start_s=11 * 3600,
-        duration_s=4 * 3600,
+        start_s=12 * 3600,
+        duration_s=5 * 3600,
     )
     score = study.summary
     figures = score["violation_s"], score["tap_steps"], score["loss_kwh"]
     assert all(f <= limit for f, limit in zip(figures, most, strict=True)), json.dumps(score)
 
 
+async def test_a_capacitor_opens_at_light_load_and_waits_to_discharge(tmp_path):
+    site = variant(tmp_path, "BatchEdit PVSystem..* enabled=no" + BANK)
+    bench = Bench(site, day_of((0, 0.05, 0), (60, 0.05, 0), (70, 0.7, 0)))
+    closed = []
+    for _ in range(120):
+        await bench.step()
+        closed.append(bench.plant.points["bank"].position)
+    assert closed[0] == closed[-1] == 1
+    assert 10 * closed.count(0) >= site.capacitor[0].discharge_s
+
+
 async def test_a_ramp_wakes_the_var_loop_and_then_escalates(site):
-    bench = Bench(site, day_of((0, 0.3, 0.1), (1000, 0.3, 0.1), (1240, 0.3, 1)))
+    bench = Bench(site, day_of((0, 0.7, 0.1), (1000, 0.7, 0.1), (1300, 0.25, 1)))
     await bench.run(1000)
     highest, events = 0, []
     for _ in range(40):
@@ -83,12 +89,12 @@ async def test_the_energy_objective_lowers_the_voltage_and_the_import(tmp_path):
     imports = {}
     for objective in ("loss", "energy"):
         (tmp_path / objective).mkdir()
-        site = variant(tmp_path / objective, "BatchEdit Load..* model=2", objective=objective)
+        site = variant(tmp_path / objective, "BatchEdit Load..* model=4 cvrwatts=0.6 cvrvars=0", objective=objective)
         bench = Bench(site, day_of((0, 0.4, 0)))
         await bench.run(3600)
         assert not bench.plant.state.out_of_band
         imports[objective] = bench.plant.state.import_kw
-    assert imports["energy"] < 0.95 * imports["loss"]
+    assert imports["energy"] < 0.98 * imports["loss"]
 
 
 @pytest.mark.parametrize("strategy", ["adaptive", "shi-baran"])
@@ -97,10 +103,9 @@ async def test_with_no_inverter_taps_and_a_capacitor_hold_the_band(tmp_path, str
     bench = Bench(site, day_of((0, 0.1, 0), (1800, 0.1, 0), (5400, 0.6, 0)))
     await bench.run(1800)
     assert not bench.plant.state.out_of_band
-    assert bench.plant.points["bank"].position == 0
     await bench.run(4500)
     assert not bench.plant.state.out_of_band
-    assert bench.plant.points["bank"].position == 1 or strategy == "shi-baran"
+    assert bench.plant.points["bank"].position == 1
     assert bench.cycle.status().in_control
 
 

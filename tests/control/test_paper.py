@@ -107,7 +107,7 @@ def test_the_search_goes_on_from_the_least_violation(station):
 
 def test_groups_are_of_one_phase_and_keep_far_inverters_apart(station):
     group = {name: station.groups.of_inverter[i] for name, i in station.inverters.items()}
-    assert group["pv844b"] == group["pv846b"] != group["pv806b"]
+    assert group["pv846b"] == group["pv848b"] != group["pv806b"]
     assert len({(number, name[-1]) for name, number in group.items()}) == station.groups.count
 
 

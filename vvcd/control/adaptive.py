@@ -11,7 +11,7 @@ from vvcd.control.plan import Authority, Move, Plan, tap_decision, var_decision
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.control.tap_descent import descend
 from vvcd.grid.estimate import FeederState
-from vvcd.grid.model import Floats
+from vvcd.grid.model import Floats, Ints
 from vvcd.values import Loop
 
 # Shares of a node's margin. Once it has taken the first, the Var loop wakes. If the best vars
@@ -46,6 +46,7 @@ class Adaptive:
         self._dispatched = 0 * network.peak_kw, -np.inf  # the output then, and when
         # How deep in its margin each node was left by the last try of each loop.
         self._after_vars = self._after_taps = np.zeros(len(station.feeder.nodes))
+        self._ways = b""
 
     def decide(
         self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
@@ -55,7 +56,9 @@ class Adaptive:
         self._weather.observe(state, sensitivity, now_s)
         margin_pu = self._weather.margin_pu(state, sensitivity)
         move = self._move and self._move.remaining(positions, authority, now_s)
-        reason = self._wake_reason(state, authority, margin_pu, due, now_s)
+        depth = self._depth(state.v_pu, margin_pu)
+        self._forget_tries(depth, authority, positions)
+        reason = self._wake_reason(state, authority, depth, due, now_s)
         if not (reason or move):
             return Plan()
 
@@ -74,9 +77,7 @@ class Adaptive:
                     state, authority, margin_pu, outlook, escalation, now_s
                 )
                 decisions.append(tap_decision(station, state, move, expected_pu))
-                self._after_taps = (
-                    self._depth(expected_pu, margin_pu) if authority.acting else depth
-                )
+                self._after_taps = depth
                 move = move if move.moving.any() else None
         if move:
             following = authority.next_positions(positions, move.goal(positions))
@@ -91,11 +92,21 @@ class Adaptive:
             decisions.append(var_decision(station, state, reason or "taps", kvar, outlook.v_pu))
         return Plan(kvar, move, tuple(decisions), escalation)
 
+    def _forget_tries(self, depth: Floats, authority: Authority, positions: Ints) -> None:
+        """A failed try stands only while the node stays as deep and the switches' ways the same."""
+        ways = np.concatenate(
+            [positions, authority.lowest < positions, authority.highest > positions]
+        ).tobytes()
+        if ways != self._ways:
+            self._ways, depth = ways, np.zeros_like(depth)
+        self._after_vars = np.minimum(self._after_vars, depth)
+        self._after_taps = np.minimum(self._after_taps, depth)
+
     def _wake_reason(
         self,
         state: FeederState,
         authority: Authority,
-        margin_pu: Floats,
+        depth: Floats,
         due: Collection[Loop],
         now_s: float,
     ) -> str | None:
@@ -104,7 +115,6 @@ class Adaptive:
             return "schedule"
         if not authority.acting and now_s - then_s < ADVICE_S:
             return None
-        depth = self._depth(state.v_pu, margin_pu)
         if (depth > np.maximum(WAKE, self._after_vars + RETRY)).any():
             return self._side(state.v_pu, depth)
         if np.abs(state.kw - kw).sum() > WAKE_SUN * self._station.network.peak_kw.sum():

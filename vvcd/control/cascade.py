@@ -43,4 +43,9 @@ def neighbour_moves(network: Network) -> Ints:
     sets = np.vstack([np.eye(len(switches), dtype=bool), places[:, None] == places])
     against = sets.astype(np.intp) - (sets @ next_below & ~sets)
     moves = np.vstack([sets, against]) * directions(network)
+    banks = sets[(sets & ~taps).any(axis=1)].astype(np.intp)
+    if len(banks) and taps.any():  # a capacitor, with the one step of each tap that best offsets it
+        offset = np.linalg.lstsq(network.reach_pu[taps].T, (banks @ network.reach_pu).T)[0]
+        banks[:, taps] = -np.clip(np.rint(offset.T), -1, 1)
+        moves = np.vstack([moves, banks])
     return np.unique(np.vstack([moves, -moves]), axis=0)

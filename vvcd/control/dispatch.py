@@ -21,9 +21,9 @@ LINEAR_PU = 5e-4  # where the linear model missed by less, another program would
 CURVED = 0.1  # of the largest expected change: a larger miss calls for a shorter step
 STEP_SHARES = (1, 0.5, 0.25)
 TOLERANCE_PU = 1e-5
-# A group is rewritten only if that alone moves a node by this share of its margin, or saves this
-# share of the peak loss.
-WORTH_MARGIN, WORTH_LOSS = 0.1, 1e-4
+# A group is rewritten only if that alone moves a node by this share of its room to the limit, or
+# saves this share of the peak loss.
+WORTH_ROOM, WORTH_LOSS = 0.1, 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +106,13 @@ class Dispatcher:
         sensitivity = self.sensitivity(state, authority)
         unset = groups.total(authority.free & np.isnan(authority.setpoint_kvar)) > 0
         changed = unset if thrifty else np.ones(groups.count, dtype=bool)
+        room_pu = np.maximum(margin_pu, -self._station.band.excess_pu(at.v_pu))
         for _ in range(MAX_PROGRAMS if authority.free.any() else 0):
             program = self.program(state, authority, at, margin_pu)
             room = program.room()
             change = program.solve(room).change_kvar
             if not changed.all():
-                changed = changed | self._matters(change, sensitivity, margin_pu)
+                changed = changed | self._matters(change, sensitivity, room_pu)
                 if not changed.any():
                     break
                 program.hold(~changed)
@@ -151,9 +152,9 @@ class Dispatcher:
                     return (tried[-1] if share == 1 else min(tried, key=cost_kw)), False
         return min(tried, key=cost_kw), False
 
-    def _matters(self, change_kvar: Floats, sensitivity: Sensitivity, margin_pu: Floats) -> Bools:
-        leverage = (np.abs(sensitivity.voltage) / margin_pu)[:, self._rows.nodes].max(axis=1)
+    def _matters(self, change_kvar: Floats, sensitivity: Sensitivity, room_pu: Floats) -> Bools:
+        leverage = (np.abs(sensitivity.voltage) / room_pu)[:, self._rows.nodes].max(axis=1)
         saving_kw = np.diag(sensitivity.curvature) * change_kvar**2 / 2
-        return (leverage * np.abs(change_kvar) > WORTH_MARGIN) | (  # type: ignore[no-any-return]
+        return (leverage * np.abs(change_kvar) > WORTH_ROOM) | (  # type: ignore[no-any-return]
             saving_kw > WORTH_LOSS * self._station.network.peak_loss_kw
         )

@@ -12,7 +12,7 @@ from vvcd.grid.sensors import magnitudes
 
 MAX_GROUPS = 48  # bounds the optimiser's size on a large feeder
 # Inverters whose sensitivities differ by less than this share of the largest act as one.
-ALIKE = 0.01
+ALIKE = 0.025
 
 
 def share_kvar(total_kvar: float | Floats, capacity_kvar: Floats) -> Floats:

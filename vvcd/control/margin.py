@@ -13,7 +13,7 @@ RAMPS = 1.3  # times the largest recent change from one poll to the next
 RAMP_FADE_S = 1800  # clouds come in spells
 LARGEST_RAMP_PU = 0.015  # a larger jump is a switching event, and foretells no other
 # Before any ramp is seen: the share of present output, and of peak load, that may change in 10 s.
-FIRST_CLOUD, LOAD_STEP = 0.03, 0.005
+FIRST_CLOUD, LOAD_STEP = 0.03, 0.01
 SUN_FADE_S = 7200
 WIDEST = 0.3  # of the band, so that some of it is always left
 

@@ -11,7 +11,7 @@ from vvcd.control.program import VarProgram
 from vvcd.control.station import Station
 from vvcd.grid.model import Floats, Ints
 
-MAX_ROUNDS = 6  # each moves a switch by one step at most; a longer way takes another search
+MAX_ROUNDS = 10  # each moves a switch by one step at most; a longer way takes another search
 MAX_TRIED = 24  # in each round, of the settings whose lower bound still promises a gain
 
 

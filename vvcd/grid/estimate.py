@@ -81,6 +81,8 @@ class Estimator:
         self._mean[: len(loaded)] = TYPICAL_LOAD
         self._mean[self._source] = 1
         self._mean[self._switches] = network.feeder.positions
+        # A bank that the file leaves partly on has a position of its own, above the others.
+        self._top = np.maximum(network.highest, network.feeder.positions)
         self._scatter_pu = FIRST_SCATTER_PU
         self._reset()
 
@@ -155,9 +157,7 @@ class Estimator:
         """The nearest unknowns that the power flow can take. The rest acts through its slopes."""
         near = x.copy()
         positions = np.rint(x[self._switches])
-        near[self._switches] = np.minimum(
-            np.maximum(positions, self._network.lowest), self._network.highest
-        )
+        near[self._switches] = np.minimum(np.maximum(positions, self._network.lowest), self._top)
         near[self._impedances] = 0
         return near
 

@@ -11,7 +11,7 @@ from vvcd.grid.opendss_network import Element, Nodes, RefusedError, read_siemens
 from vvcd.grid.script import Dss
 
 MAX_TAPS = 1_000  # a real tap changer has some 32; each costs a rebuild of OpenDSS's matrix
-SECONDARY_V = 120  # what the PT of a capacitor with no control is taken to give
+SECONDARY_V = 120  # what a capacitor's PT is taken to give: a CapControl's ratio is often just 1
 PART_WAY = 2  # the position of a bank that settles with only some of its steps on
 
 
@@ -96,7 +96,7 @@ def _across_winding(element: Element, winding: int, phase: int, is_delta: bool) 
 
 
 def _capacitors(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> dict[str, Switch]:
-    pt_ratios = {control.Capacitor().lower(): control.PTRatio() for control in dss.CapControls}
+    controlled = {control.Capacitor().lower() for control in dss.CapControls}
     found = {}
     for bank in dss.Capacitors:
         name = bank.Name()
@@ -118,8 +118,8 @@ def _capacitors(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> dict
             highest=1,
             position=1 if all(steps_on) else PART_WAY if any(steps_on) else 0,
             sensor=sensor,
-            pt_ratio=pt_ratios.get(name) or round(float(nominal_v) / SECONDARY_V, 2),
+            pt_ratio=round(float(nominal_v) / SECONDARY_V, 2),
             raises=1,
-            automatic=name in pt_ratios,
+            automatic=name in controlled,
         )
     return found

@@ -1,0 +1,50 @@
+"""Measure the figures again, and write each between its marks in the docs.
+
+python -m tests.benchmarks [NAME ...]
+"""
+
+import re
+import sys
+import time
+from importlib import import_module
+
+from tests.support import ROOT, SHARED
+from vvcd.cli.common import use_one_thread
+
+FIGURES = {
+    "six_days": "days.six_days",
+    "each_day": "days.each_day",
+    "other_days": "days.other_days",
+    "larger_feeders": "days.larger_feeders",
+    "table_one": "paper.table_one",
+    "pruned_search": "paper.pruned_search",
+    "day_time": "speed.day_time",
+    "decisions": "speed.decisions",
+    "keeping_up": "speed.keeping_up",
+    "powerflow": "powerflow.run",
+    "polling": "polling.run",
+    "memory": "memory.run",
+    "picture": "picture.run",
+}
+
+
+def main(names):
+    if unknown := set(names) - set(FIGURES):
+        sys.exit(f"No figure {', '.join(unknown)}. Choose from {', '.join(FIGURES)}.")
+    if not (SHARED / "tools" / "referee.py").exists():
+        sys.exit(f"The benchmarks need the shared feeders and days at {SHARED}: set VVCD_SHARED.")
+    use_one_thread()
+    for name in names or FIGURES:
+        started_s = time.monotonic()
+        module, function = FIGURES[name].split(".")
+        text = getattr(import_module(f"tests.benchmarks.{module}"), function)().strip()
+        print(f"{name} ({time.monotonic() - started_s:.0f} s)\n\n{text}\n", flush=True)
+        marks = re.compile(f"(?s)<!-- {name} -->.*?<!-- /{name} -->")
+        block = f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
+        for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+            if len(parts := marks.split(page.read_text())) > 1:
+                page.write_text(block.join(parts))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
