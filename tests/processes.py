@@ -167,7 +167,7 @@ class Substation:
 
     def held(self):
         """The names of the devices that say themselves that they are under remote control."""
-        return asyncio.run(_held(self.site))
+        return asyncio.run(_held(self.site.model_copy(update={"group": []})))
 
 
 async def _held(site):

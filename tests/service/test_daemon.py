@@ -6,8 +6,6 @@ import signal
 import socket
 from contextlib import ExitStack
 
-import pytest
-
 from tests.processes import fetch, until
 from vvcd.service.places import places_last_used
 
@@ -69,16 +67,18 @@ def test_an_operator_commands_it_from_a_plain_shell_and_the_mode_survives(substa
     assert "mode off" in substation.vvcd("mode", "off").stdout
 
 
-@pytest.mark.parametrize("successor", [None, "advisory"])
-def test_release_frees_the_devices_that_a_killed_daemon_held(substation, successor):
+def test_release_frees_what_a_killed_daemon_held_but_not_through_an_advisory_one(substation):
     substation.speed = 5  # the leases must outlast the test
     devices = substation.start_devices()
     daemon = substation.start_daemon()
     substation.await_control()
     daemon.stop(signal.SIGKILL)
-    if successor:
-        substation.set_mode_in_file(successor)
-        substation.start_daemon()
+    substation.set_mode_in_file("advisory")
+    daemon = substation.start_daemon()
+    refused = substation.vvcd("release")
+    assert refused.returncode == 1
+    assert "Stop the daemon" in refused.stderr
+    assert daemon.stop() == 0
     assert substation.held() == controllable(substation)
     assert substation.vvcd("release").returncode == 0
     assert substation.held() == set()

@@ -8,12 +8,17 @@ import numpy as np
 from vvcd.control.capacity import Ratings
 from vvcd.control.station import Station
 from vvcd.grid.estimate import Measurements
+from vvcd.grid.model import Bools, Floats
 from vvcd.values import InverterReading, MeterReading, Reading, Sample, SwitchReading
 
 # Beyond these lies a fault, a dead line or a wrong ratio, and none is Volt/Var control's to mend.
 PLAUSIBLE_PU = (0.75, 1.25)
 PLAUSIBLE_POWER = 3.0  # times the feeder's peak on one phase
 PLAUSIBLE_OUTPUT = 1.2  # times an inverter's rating
+# A voltage is frozen if its last digit stays while steps should have moved it by this much. That
+# is more than one step, and more than the coarsest register or a change of vars would hide.
+UNMOVED_PU = 0.011
+_FROZEN = "its values have stopped changing"
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,9 +32,35 @@ class Snapshot:
     ratings: Ratings  # the lesser of the model's and each inverter's own
 
 
+class Stillness:
+    """Finds frozen voltages by the taps alone, so it works when too many froze to outvote."""
+
+    def __init__(self, station: Station) -> None:
+        self._reach_pu = station.network.reach_pu[:, station.sensors.nodes]
+        self._positions = np.full(len(self._reach_pu), np.nan)
+        self._last_pu = np.full(station.sensors.voltage_count, np.nan)
+        self._moved = np.ones(len(self._last_pu), dtype=bool)
+        self._owed_pu = np.zeros(len(self._last_pu))
+        self._frozen = ~self._moved
+
+    def frozen(self, v_pu: Floats, positions: Floats) -> Bools:
+        present = ~np.isnan(v_pu)
+        moved = present & (v_pu != self._last_pu)
+        if positions.tobytes() != self._positions.tobytes():
+            # One that moved in the poll before may have been read just after this very step.
+            steps = np.nan_to_num(positions - self._positions)
+            self._owed_pu += steps @ self._reach_pu * ~self._moved
+            self._frozen |= np.abs(self._owed_pu) > UNMOVED_PU
+        self._frozen[moved], self._owed_pu[moved] = False, 0
+        self._last_pu[moved] = v_pu[moved]
+        self._moved, self._positions = moved, positions
+        return present & self._frozen
+
+
 class Judge:
     def __init__(self, station: Station, stale_s: float) -> None:
         self._station, self._stale_s = station, stale_s
+        self._stillness = Stillness(station)
         sensors = station.sensors
         powers = sensors.count - sensors.voltage_count
         self._scale = np.concatenate([sensors.nominal_v, np.full(powers, sensors.base_kva)])
@@ -51,7 +82,7 @@ class Judge:
         station = self._station
         trusted: dict[str, Reading] = {}
         down: dict[str, str] = {}
-        doubted = dict.fromkeys(frozen, "its values have stopped changing")
+        doubted = dict.fromkeys(frozen, _FROZEN)
         values: list[float | None] = [None] * station.sensors.count
         outputs: list[tuple[float | None, ...]] = [(None,) * 5] * len(station.feeder.inverters)
         positions = self._unlisted.copy()
@@ -83,14 +114,21 @@ class Judge:
                     positions[station.switches[name]] = reading.position
 
         readings = np.array(values, dtype=float) / self._scale
-        for slot in np.flatnonzero((readings < self._low) | (readings > self._high)):
+        count = station.sensors.voltage_count
+        implausible = (readings < self._low) | (readings > self._high)
+        unbelievable = implausible.copy()
+        unbelievable[:count] |= self._stillness.frozen(readings[:count], positions)
+        for slot in np.flatnonzero(unbelievable):
             name = station.owners[slot]
-            is_voltage = slot < station.sensors.voltage_count
-            doubted[name] = (
-                f"it reads {readings[slot]:.2f} pu; check its pt_ratio"
-                if is_voltage
-                else f"it reads {values[slot]:.0f} kW or kvar on one phase; check its ct_ratio"
-            )
+            if not implausible[slot]:
+                doubted.setdefault(name, _FROZEN)
+                if name in station.inverters:
+                    outputs[station.inverters[name]] = (None,) * 5
+            elif slot < count:
+                v_pu = (values[slot] or 0) / self._scale[slot]
+                doubted[name] = f"it reads {v_pu:.2f} pu; check its pt_ratio"
+            else:
+                doubted[name] = f"it reads {values[slot]:.0f} kW or kvar; check its ct_ratio"
             readings[station.voltage_slots[name]] = np.nan
             readings[station.power_slots.get(name, slice(0))] = np.nan
         kw, kvar, rating, inject, absorb = np.array(outputs, dtype=float).reshape(-1, 5).T

@@ -1,0 +1,59 @@
+"""Memory over a simulated week, with one daemon that is never restarted."""
+
+import asyncio
+import gc
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.faults.small import DEVICES, cloudy_day, small_site
+from vvcd.cli.common import use_one_thread
+from vvcd.service.journal import Journal
+from vvcd_sim.bench import Bench
+from vvcd_sim.devices.device import Fault
+
+DAYS = 7
+JOURNAL_MB = 1  # the least, so that the week reaches it
+
+
+def resident_mb():
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmRSS:")[2].split()[0]) / 1024
+
+
+async def week(path):
+    bench = Bench(small_site(), cloudy_day(1), journal=Journal(path, JOURNAL_MB))
+    rows = []
+    for hour in range(24 * DAYS):
+        silent = bench.rack.device(DEVICES[hour % len(DEVICES)])
+        silent.inject(Fault("lost_reply"), on="read", times=20)
+        for _ in range(360):
+            await bench.step()
+            bench.cycle.status()
+        if hour % 24 == 23:
+            gc.collect()
+            sizes = f"{resident_mb():.1f} | {sys.getallocatedblocks():,}"
+            rows.append(f"| {hour // 24 + 1} | {sizes} | {path.stat().st_size / 2**20:.2f} |")
+    bench.journal.close()
+    return rows
+
+
+def run() -> str:
+    use_one_thread()
+    with tempfile.TemporaryDirectory() as folder:
+        rows = asyncio.run(week(Path(folder) / "journal.sqlite"))
+    return "\n".join(
+        [
+            "The cycle, the drivers and the simulated plant in one process, on the small feeder of "
+            f"`tests/faults`. One device falls silent each hour; the journal's limit is {JOURNAL_MB}"
+            " MB.",
+            "",
+            "| after day | resident MB | Python memory blocks | journal MB |",
+            "|---|---|---|---|",
+            *rows,
+        ]
+    )
+
+
+if __name__ == "__main__":
+    print(run())
