@@ -45,8 +45,8 @@ def run() -> str:
     return "\n".join(
         [
             "The cycle, the drivers and the simulated plant in one process, on the small feeder of "
-            f"`tests/faults`. One device falls silent each hour; the journal's limit is {JOURNAL_MB}"
-            " MB.",
+            "`tests/faults`. One device falls silent each hour; the journal's limit is "
+            f"{JOURNAL_MB} MB.",
             "",
             "| after day | resident MB | Python memory blocks | journal MB |",
             "|---|---|---|---|",

@@ -24,7 +24,9 @@ SLACK_PU = {"adaptive": 1e-4, "shi-baran": 0.005}
 
 
 class Storm:
-    def __init__(self, seed):
+    def __init__(self, seed, only=()):
+        """`only` narrows the faults to those named."""
+        self._only = [getattr(self, f"fault_{name}") for name in only]
         self.world = World(seed)
         self.random, self.witness = self.world.random, self.world.witness
         self._undoings = []  # when, and what
@@ -49,7 +51,7 @@ class Storm:
     async def _rage(self, seconds):
         faults = [getattr(self, name) for name in dir(self) if name.startswith("fault_")]
         faults += [self.fault_crash, self.fault_noise, self.fault_rogue] * 2
-        faults = self.random.choices(faults, k=8)  # a few at a time, so that none hides the rest
+        faults = self._only or self.random.choices(faults, k=8)  # few, so that none hides the rest
         for _ in range(int(seconds // STEP_S)):
             if self.random.random() < STEP_S / FAULT_EVERY_S:
                 self.witness.counts["faults"] += 1
@@ -218,9 +220,9 @@ class Storm:
             await self._clear_lock_outs()
 
 
-async def simulate(seed, hours):
+async def simulate(seed, hours, only=()):
     """The storm, run for at least `hours`. A broken invariant carries what led up to it."""
-    storm = Storm(seed)
+    storm = Storm(seed, only)
     try:
         await storm.run(hours)
     except BrokenError as error:

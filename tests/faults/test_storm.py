@@ -76,31 +76,31 @@ def long_lease(original, self, unit, entry, profile, lease_s, clock):
     original(self, unit, entry, profile, 3600, clock)
 
 
-# The rule that must break, and the method whose guard is taken out.
+# By the rule that must break: the faults that show it soonest, and the guard that is taken out.
 REMOVALS = {
-    "a pulse is resent": ("intent", MappedSwitch, "_order", resend),
-    "the intent is not journalled": ("intent", Cycle, "_record", no_intent),
-    "the mode is ignored": ("mode", Controller, "think", always_auto),
-    "a stalled cycle still writes": ("stale data", Cycle, "__init__", never_stale),
-    "a restart forgets the budgets": ("budget", SwitchGuard, "restore", forget_steps),
-    "a restart forgets the lock-outs": ("lock-out", Limiter, "restore", forget_locks),
-    "no dwell": ("dwell", SwitchGuard, "__init__", without("dwell_s")),
-    "no dwell before reversing": ("reversal", SwitchGuard, "__init__", without("reverse_dwell_s")),
-    "no tap limits": ("tap limit", SwitchGuard, "__init__", whole_range),
-    "no voltage block": ("voltage", Limiter, "_ways", lambda *_: (True, True)),
-    "frozen values are believed": ("frozen", Stillness, "frozen", lambda *_: False),
-    "vars ignore the watts": ("rating", Authority, "limits_kvar", nameplate_vars),
-    "an hour's lease": ("revert", MappedSwitch, "__init__", long_lease),
-    "a lock-out cannot be cleared": ("recovery", Limiter, "unlock", lambda *_: None),
+    "intent, as a pulse is resent": ("rogue noise", MappedSwitch, "_order", resend),
+    "intent": ("rogue", Cycle, "_record", no_intent),
+    "mode": ("operator", Controller, "think", always_auto),
+    "stale data": ("stall", Cycle, "__init__", never_stale),
+    "budget, after a restart": ("rogue crash", SwitchGuard, "restore", forget_steps),
+    "lock-out, after a restart": ("runaway crash", Limiter, "restore", forget_locks),
+    "dwell": ("rogue", SwitchGuard, "__init__", without("dwell_s")),
+    "reversal": ("rogue", SwitchGuard, "__init__", without("reverse_dwell_s")),
+    "tap limit": ("rogue", SwitchGuard, "__init__", whole_range),
+    "voltage": ("rogue", Limiter, "_ways", lambda *_: (True, True)),
+    "frozen": ("rogue many_frozen", Stillness, "frozen", lambda *_: False),
+    "rating": ("rogue", Authority, "limits_kvar", nameplate_vars),
+    "revert": ("crash", MappedSwitch, "__init__", long_lease),
+    "recovery": ("runaway", Limiter, "unlock", lambda *_: None),
 }
 
 
 @pytest.mark.parametrize("removal", REMOVALS)
 async def test_a_removed_guard_is_caught(monkeypatch, removal):
-    rule, owner, method, replacement = REMOVALS[removal]
+    faults, owner, method, replacement = REMOVALS[removal]
     original = getattr(owner, method)
     monkeypatch.setattr(owner, method, lambda *a, **k: replacement(original, *a, **k))
     with pytest.raises(BrokenError) as caught:
-        for seed in range(1, 20):
-            await simulate(seed, hours=3)
-    assert caught.value.rule == rule, caught.value
+        for seed in range(1, 30):
+            await simulate(seed, hours=0.1, only=faults.split())
+    assert caught.value.rule == removal.partition(",")[0], caught.value
