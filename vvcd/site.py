@@ -127,8 +127,8 @@ class Switched(Controlled):
 
 
 class TapChanger(Switched):
-    steps_per_hour: Annotated[int, Field(ge=0)] = 20
-    steps_per_day: Annotated[int, Field(ge=0)] = 80
+    steps_per_hour: Annotated[int, Field(ge=0)] = 30
+    steps_per_day: Annotated[int, Field(ge=0)] = 100
     dwell_s: NotNegative = 5  # between two steps
     reverse_dwell_s: NotNegative = 60  # before a step in the other direction
     move_timeout_s: Positive = 45

@@ -6,6 +6,7 @@ import pytest
 
 from tests.control.support import alarms_of, day_of, make_site, steps_in
 from tests.support import CASE, spread_day
+from vvcd.service.station import load_station
 from vvcd.site import Level
 from vvcd_sim.bench import Bench
 from vvcd_sim.dayfile import read_day
@@ -89,7 +90,11 @@ async def test_the_energy_objective_lowers_the_voltage_and_the_import(tmp_path):
     imports = {}
     for objective in ("loss", "energy"):
         (tmp_path / objective).mkdir()
-        site = variant(tmp_path / objective, "BatchEdit Load..* model=4 cvrwatts=0.6 cvrvars=0", objective=objective)
+        site = variant(
+            tmp_path / objective,
+            "BatchEdit Load..* model=4 cvrwatts=0.6 cvrvars=0",
+            objective=objective,
+        )
         bench = Bench(site, day_of((0, 0.4, 0)))
         await bench.run(3600)
         assert not bench.plant.state.out_of_band
@@ -125,3 +130,17 @@ async def test_a_level_has_its_own_band_and_ignored_buses_have_none(tmp_path):
     await bench.run(600)
     assert 0.96 < bench.plant.state.v_min_pu < bench.plant.state.v_max_pu < 1.0201
     assert not any(node.node.startswith("890.") for node in bench.cycle.profile())
+
+
+async def test_regulators_in_cascade_are_not_played_against_each_other(shared, tmp_path):
+    site = make_site(tmp_path, shared / "feeders/public/34Bus/ieee34Mod1.dss")
+    bench = Bench(site, day_of((0, 0.85, 0), (1800, 0.85, 0), (5400, 1, 0), (9000, 0.85, 0)))
+    await bench.run(1800)
+    assert len(steps_in(await bench.run(7200))) < 30
+
+
+def test_an_ungrounded_bus_off_its_neutral_has_no_band(shared, tmp_path):
+    station = load_station(make_site(tmp_path, shared / "feeders/public/37Bus/ieee37.dss"))
+    watched = {station.feeder.nodes[node] for node in station.band.watched}
+    assert "799r.1" in watched
+    assert "799.1" not in watched

@@ -44,6 +44,8 @@ def check(
 
 
 def _inventory(station: "Station") -> Iterator[str]:
+    from vvcd.control.adaptive import prices_kwh
+
     site, feeder = station.site, station.feeder
     yield f"{site.path} is valid: mode {site.mode}, strategy {site.control.strategy}."
     yield f"Feeder {feeder.name}: {len(feeder.nodes)} nodes, {len(station.band.watched)} watched."
@@ -52,11 +54,15 @@ def _inventory(station: "Station") -> Iterator[str]:
         f"Inverters: {len(site.inverter)} in {len(groups)} groups. Tap changers: "
         f"{len(site.tap_changer)}. Capacitors: {len(site.capacitor)}. Meters: {len(site.meter)}."
     )
+    if site.control.strategy == "adaptive" and site.switches:
+        tap_kwh, capacitor_kwh = prices_kwh(station)
+        yield f"Prices: {tap_kwh:.2g} kWh a tap step, {capacitor_kwh:.2g} kWh a capacitor switch."
 
 
 def _warnings(station: "Station") -> Iterator[str]:
     from vvcd.control.controller import some
     from vvcd.field.profile import lacks_timer
+    from vvcd.grid.floating import floating_nodes
 
     site, feeder = station.site, station.feeder
     entries = (*site.inverter, *site.switches)
@@ -67,6 +73,8 @@ def _warnings(station: "Station") -> Iterator[str]:
             if name in opted_in
             else "vvcd will not control it unless its entry has allow_no_timer = true."
         )
+    if floating := [feeder.nodes[node] for node in floating_nodes(feeder).nonzero()[0]]:
+        yield f"Warning: no band applies to ungrounded nodes off their neutral: {some(floating)}."
     if not site.meter:
         yield "Warning: no meter gives the load. Add a [[meter]] at the feeder head."
     listed = set(station.switches.values())

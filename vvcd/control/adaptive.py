@@ -27,20 +27,24 @@ EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, aga
 TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.1
 
 
+def prices_kwh(station: Station) -> tuple[float, float]:
+    """Of a tap step and of a capacitor switch."""
+    control, peak_loss_kw = station.site.control, station.network.peak_loss_kw
+    tap, capacitor = control.tap_price_kwh, control.capacitor_price_kwh
+    return (
+        TAP_PRICE_H * peak_loss_kw if tap is None else tap,
+        CAPACITOR_PRICE_H * peak_loss_kw if capacitor is None else capacitor,
+    )
+
+
 class Adaptive:
     def __init__(self, station: Station) -> None:
         self._station = station
-        network, control = station.network, station.site.control
+        network = station.network
         self._dispatcher = Dispatcher(station)
         self._weather = Weather(station)
         self._moves = neighbour_moves(network)
-        tap_kwh, capacitor_kwh = (
-            hours * network.peak_loss_kw if price is None else price
-            for price, hours in (
-                (control.tap_price_kwh, TAP_PRICE_H),
-                (control.capacitor_price_kwh, CAPACITOR_PRICE_H),
-            )
-        )
+        tap_kwh, capacitor_kwh = prices_kwh(station)
         self._price_kw = np.where(network.is_capacitor, capacitor_kwh, tap_kwh) / PAYBACK_H
         self._move: Move | None = None
         self._dispatched = 0 * network.peak_kw, -np.inf  # the output then, and when
@@ -68,10 +72,9 @@ class Adaptive:
                 state, authority, margin_pu, positions, thrifty=True
             )
             depth = self._depth(outlook.v_pu, margin_pu)
-            if "var" in due:
-                self._after_taps = np.zeros_like(depth)
-            if (depth > np.maximum(ESCALATE, self._after_taps + RETRY)).any():
-                escalation = self._side(outlook.v_pu, depth)
+            if "var" in due:  # a node that is out of band gets another try
+                self._after_taps = np.where(depth > 1, 0, self._after_taps)
+            escalation = self._cause(outlook.v_pu, depth, ESCALATE, self._after_taps)
             if escalation or "tap" in due:
                 move, expected_pu = self._search(
                     state, authority, margin_pu, outlook, escalation, now_s
@@ -115,8 +118,8 @@ class Adaptive:
             return "schedule"
         if not authority.acting and now_s - then_s < ADVICE_S:
             return None
-        if (depth > np.maximum(WAKE, self._after_vars + RETRY)).any():
-            return self._side(state.v_pu, depth)
+        if cause := self._cause(state.v_pu, depth, WAKE, self._after_vars):
+            return cause
         if np.abs(state.kw - kw).sum() > WAKE_SUN * self._station.network.peak_kw.sum():
             return "ramp"
         if authority.acting and np.isnan(authority.setpoint_kvar[authority.free]).any():
@@ -127,8 +130,12 @@ class Adaptive:
         """The share of its margin that each node has taken: above 1 it is out of band."""
         return 1 + (self._station.band.excess_pu(v_pu) - BAND_TOLERANCE_PU) / margin_pu
 
-    def _side(self, v_pu: Floats, depth: Floats) -> str:
-        band, node = self._station.band, depth.argmax()
+    def _cause(self, v_pu: Floats, depth: Floats, limit: float, tried: Floats) -> str | None:
+        """The side on which a node is deeper than the limit, and than the last try left it."""
+        beyond = depth - np.maximum(limit, tried + RETRY)
+        band, node = self._station.band, beyond.argmax()
+        if beyond[node] <= 0:
+            return None
         high = 2 * v_pu[node] > band.low_pu[node] + band.high_pu[node]
         return "overvoltage" if high else "undervoltage"
 

@@ -8,13 +8,14 @@ from vvcd.grid.estimate import FeederState
 from vvcd.grid.model import Floats
 from vvcd.grid.sensitivity import Sensitivity
 
-SIGMAS = 2.0  # of the estimate's uncertainty
+SIGMAS = 1.5  # of the estimate's uncertainty
 RAMPS = 1.3  # times the largest recent change from one poll to the next
 RAMP_FADE_S = 1800  # clouds come in spells
 LARGEST_RAMP_PU = 0.015  # a larger jump is a switching event, and foretells no other
 # Before any ramp is seen: the share of present output, and of peak load, that may change in 10 s.
 FIRST_CLOUD, LOAD_STEP = 0.03, 0.01
 SUN_FADE_S = 7200
+WEAK_PU = 0.05  # vars that move no node this far cannot afford a full margin anywhere
 WIDEST = 0.3  # of the band, so that some of it is always left
 
 
@@ -54,6 +55,8 @@ class Weather:
         change = np.maximum(RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
         margin: Floats = control.margin_pu + SIGMAS * state.uncertainty_pu + change
         # Above every tap changer, a margin costs vars in proportion to how stiff the node is.
-        leverage = np.abs(self._ratings_kva @ sensitivity.voltage) + 1e-9
-        widest_pu = self._widest_pu * np.where(self._tapped, 1, leverage / leverage.max())
+        leverage = np.abs(self._ratings_kva @ sensitivity.voltage)
+        widest_pu = self._widest_pu * np.where(
+            self._tapped, 1, leverage / max(leverage.max(), WEAK_PU)
+        )
         return np.maximum(np.minimum(margin, widest_pu), BAND_TOLERANCE_PU / 2)

@@ -14,8 +14,8 @@ from vvcd.grid.model import Bools, Floats, Ints
 from vvcd.grid.sensitivity import Sensitivity
 
 DAMPING = 0.02  # keeps near neighbours from trading vars for next to no gain
-# A margin beyond these is weighted as they are, or a thin one would outweigh another's violation.
-NARROWEST_PU, WIDEST_PU = 0.0003, 0.01
+NARROWEST_PU = 0.0003  # a thinner margin is weighted as this one, or it would outweigh all others
+EDGE_PU = 0.001  # at any node, this much beyond the band costs as a whole margin does
 _SOFT = 8  # DAQP's mark for a constraint that may be broken at a price
 
 
@@ -23,8 +23,8 @@ _SOFT = 8  # DAQP's mark for a constraint that may be broken at a price
 class Answer:
     change_kvar: Floats
     cost_kw: float  # the change of the objective, with the penalty for margins taken
-    pressure: Floats  # each row's multiplier
-    room: Floats  # and the room that it had
+    room: Floats  # what each row had before the change
+    taken: Floats  # and how much of its margin it takes after it
 
 
 class Rows:
@@ -61,14 +61,20 @@ class VarProgram:
         self._rows, self._stiffness, self._coupling = rows, stiffness, sensitivity.coupling
         # The solver sees each total in units of its group's rating, and cost in peak losses.
         self._kw = network.peak_loss_kw
+        self.stiffness_kw = stiffness * self._kw
         self._kvar = kvar = np.maximum(station.groups.total(network.rating_kva), 1e-3)
         inset_pu = margin_pu - BAND_TOLERANCE_PU
         self._over = (v_pu + inset_pu - band.high_pu)[rows.nodes]
         self._under = (band.low_pu + inset_pu - v_pu)[rows.nodes]
         nodes = np.concatenate([rows.worst_nodes(self._over), rows.worst_nodes(self._under)])
-        self._weight = 1 / np.clip(margin_pu[nodes], NARROWEST_PU, WIDEST_PU)
-        side = np.repeat([1, -1], len(rows.starts))
-        self._matrix = sensitivity.voltage[:, nodes].T * (side * self._weight)[:, None] * kvar
+        # Each of these nodes has two rows: one where its margin starts, one at the band's edge.
+        margins = margin_pu[nodes]
+        self._beyond = np.concatenate([0 * margins, margins])
+        self._weight = 1 / np.concatenate(
+            [np.maximum(margins, NARROWEST_PU), 0 * margins + EDGE_PU]
+        )
+        slopes = sensitivity.voltage[:, nodes].T * np.repeat([1, -1], len(rows.starts))[:, None]
+        self._matrix = np.vstack([slopes, slopes]) * self._weight[:, None] * kvar
         self._curvature = sensitivity.curvature * np.outer(kvar, kvar / self._kw)
         self._curvature += np.diag(DAMPING * kvar / kvar.sum() + 1e-9)
         self._gradient = gradient * kvar / self._kw
@@ -79,7 +85,7 @@ class VarProgram:
         """What each row has left with the voltages shifted, for one shift or a batch."""
         shift = 0 if shift_pu is None else shift_pu[..., self._rows.nodes]
         taken = [self._rows.worst(self._over + shift), self._rows.worst(self._under - shift)]
-        room: Floats = -np.concatenate(taken, axis=-1) * self._weight
+        room: Floats = (self._beyond - np.concatenate(2 * taken, axis=-1)) * self._weight
         return room
 
     def solve(self, room: Floats, steps: Ints | None = None) -> Answer:
@@ -88,11 +94,12 @@ class VarProgram:
         change = self._minimise(gradient, room) if len(gradient) else gradient
         left = room - self._matrix @ change
         cost_kw = change @ (gradient + self._curvature @ change / 2) * self._kw
-        pressure = self._stiffness * np.maximum(-left, 0)
-        return Answer(change * self._kvar, float(cost_kw + self.penalty_kw(left)), pressure, room)
+        return Answer(
+            change * self._kvar, float(cost_kw + self.penalty_kw(left)), room, np.maximum(-left, 0)
+        )
 
     def penalty_kw(self, room: Floats) -> Floats:
-        penalty: Floats = np.sum(np.minimum(room, 0) ** 2, axis=-1) * self._stiffness * self._kw / 2
+        penalty: Floats = np.sum(np.minimum(room, 0) ** 2, axis=-1) * self.stiffness_kw / 2
         return penalty
 
     def hold(self, groups: Bools) -> None:
@@ -106,7 +113,7 @@ class VarProgram:
         The lower comes from duality, and the upper from leaving that answer's vars as they are.
         """
         change, tilt = known.change_kvar / self._kvar, self._tilt(steps)
-        least = (known.room - room) @ known.pressure
+        least = (known.room - room) @ known.taken * self._stiffness
         if tilt.any():
             least -= np.sum(tilt * np.linalg.solve(self._curvature, tilt.T).T, axis=1) / 2
         used = self._matrix @ change

@@ -56,7 +56,7 @@ def best_voltages(station: Station, load: float, sun: float) -> Floats:
         state = replace(state, point=best.point, volts=best.volts, kvar=best.kvar)
         program = dispatcher.program(state, authority, best, margin_pu)
         positions = descend(
-            station, moves, authority, best, [(1, program)], np.zeros(len(positions))
+            station, moves, authority, best, [(1, program)], np.zeros(len(positions)), hysteresis=0
         )
         if (positions == best.point.positions).all():
             break

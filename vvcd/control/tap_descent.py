@@ -12,6 +12,9 @@ from vvcd.control.station import Station
 from vvcd.grid.model import Floats, Ints
 
 MAX_ROUNDS = 10  # each moves a switch by one step at most; a longer way takes another search
+# Where high and low nodes pull against each other, every change of load would tip the balance.
+# So each step must also gain this share of all that it shifts among the nodes under pressure.
+HYSTERESIS = 0.2
 MAX_TRIED = 24  # in each round, of the settings whose lower bound still promises a gain
 
 
@@ -22,15 +25,21 @@ def descend(
     now: Outlook,
     scenarios: Sequence[tuple[float, VarProgram]],
     price_kw: Floats,
+    hysteresis: float = HYSTERESIS,
 ) -> Ints:
     """The cheapest setting found. It costs the scenarios' weighted sum and a price per step."""
-    flow, objective = station.network.flow, station.site.control.objective
+    network = station.network
+    flow, objective = network.flow, station.site.control.objective
     start = best = now.point.positions
     volts = now.volts
     base_kw = flow.objective_kw(now.point, volts, objective)
     answers = [program.solve(program.room()) for _, program in scenarios]
     weights = np.array([weight for weight, _ in scenarios])
     best_kw = weights @ [answer.cost_kw for answer in answers]
+    for (weight, program), answer in zip(scenarios, answers, strict=True):
+        shifted = np.abs(program.room(network.reach_pu) - answer.room)
+        stirred = np.minimum(shifted, answer.taken) @ answer.taken * program.stiffness_kw
+        price_kw = price_kw + hysteresis * weight * stirred
     for _ in range(MAX_ROUNDS):
         settings = best + moves
         settings = settings[

@@ -8,6 +8,7 @@ from vvcd.control.capacity import Ratings
 from vvcd.control.groups import find_groups
 from vvcd.control.station import Band, Station
 from vvcd.errors import InputError, suggest
+from vvcd.grid.floating import floating_nodes
 from vvcd.grid.model import GROUND, Feeder, Pair
 from vvcd.grid.network import Network
 from vvcd.grid.opendss import load_feeder
@@ -35,7 +36,7 @@ def load_station(site: Site) -> Station:
     switches = _match(site.tap_changer, taps, "transformer with a RegControl", problems)
     switches |= _match(site.capacitor, capacitors, "shunt capacitor", problems)
     meters = {m.name: found for m in site.meter if (found := _meter(m, feeder, problems))}
-    band = find_band(site, feeder, problems)
+    band = _band(site, feeder, problems)
     problems += _mismatches(site, feeder, inverters, switches)
     site.refuse(problems)
 
@@ -95,7 +96,7 @@ def _meter(entry: Meter, feeder: Feeder, problems: list[str]) -> PowerSensor | N
     return PowerSensor(terminal, 1 if entry.terminal == 1 and not terminal.is_source else -1)
 
 
-def find_band(site: Site, feeder: Feeder, problems: list[str]) -> Band:
+def _band(site: Site, feeder: Feeder, problems: list[str]) -> Band:
     control = site.control
     low, high = np.full((2, len(feeder.nodes)), [[control.v_min_pu], [control.v_max_pu]])
     level_kv = feeder.base_v * np.sqrt(3) / 1000
@@ -111,7 +112,8 @@ def find_band(site: Site, feeder: Feeder, problems: list[str]) -> Band:
         f'control: ignore_buses: the feeder has no bus "{bus}". {suggest(bus, set(buses))}'
         for bus in sorted(ignored - set(buses))[:20]
     ]
-    watched = feeder.served & np.array([bus not in ignored for bus in buses])
+    watched = feeder.served & ~floating_nodes(feeder)
+    watched &= np.array([bus not in ignored for bus in buses])
     if not watched.any():
         problems.append("control: no node is left to keep in band. Shorten ignore_buses.")
     return Band(np.where(watched, low, -np.inf), np.where(watched, high, np.inf))
