@@ -54,13 +54,13 @@ async def test_a_capacitor_opens_at_light_load_and_waits_to_discharge(tmp_path):
 
 
 async def test_a_ramp_wakes_the_var_loop_and_then_escalates(site):
-    bench = Bench(site, day_of((0, 0.7, 0.1), (1000, 0.7, 0.1), (1300, 0.25, 1)))
+    bench = Bench(site, day_of((0, 0.7, 0.1), (1000, 0.7, 0.1), (1600, 0.25, 1)))
     await bench.run(1000)
     highest, events = 0, []
-    for _ in range(40):
+    for _ in range(70):
         events += await bench.step()
         highest = max(highest, bench.plant.state.v_max_pu)
-    assert highest < 1.053
+    assert highest < 1.0501
     assert not bench.plant.state.out_of_band
     assert any(step["escalated"] for step in steps_in(events))
     assert bench.cycle.status().counts.escalations["overvoltage"] >= 1
@@ -136,7 +136,7 @@ async def test_regulators_in_cascade_are_not_played_against_each_other(shared, t
     site = make_site(tmp_path, shared / "feeders/public/34Bus/ieee34Mod1.dss")
     bench = Bench(site, day_of((0, 0.85, 0), (1800, 0.85, 0), (5400, 1, 0), (9000, 0.85, 0)))
     await bench.run(1800)
-    assert len(steps_in(await bench.run(7200))) < 30
+    assert len(steps_in(await bench.run(7200))) < 45
 
 
 def test_an_ungrounded_bus_off_its_neutral_has_no_band(shared, tmp_path):

@@ -11,7 +11,7 @@ from vvcd.control.plan import Authority, Move, Plan, tap_decision, var_decision
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.control.tap_descent import descend
 from vvcd.grid.estimate import FeederState
-from vvcd.grid.model import Floats, Ints
+from vvcd.grid.model import Bools, Floats, Ints
 from vvcd.values import Loop
 
 # Shares of a node's margin. Once it has taken the first, the Var loop wakes. If the best vars
@@ -24,6 +24,8 @@ ADVICE_S = 60  # between early wake-ups while nothing follows the advice
 PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
 TAP_PRICE_H, CAPACITOR_PRICE_H = 0.007, 0.01  # default prices, in hours of the peak loss
 EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
+SAME_SUN = 0.02  # of the peak output: an extreme this near the present needs no look of its own
+# Softer than for vars, which are cheaper to move; softer still for sun that may not come.
 TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.1
 
 
@@ -66,27 +68,33 @@ class Adaptive:
         if not (reason or move):
             return Plan()
 
-        decisions, escalation = [], None
-        if not move:
-            outlook, changed = dispatcher.optimise(
-                state, authority, margin_pu, positions, thrifty=True
-            )
-            depth = self._depth(outlook.v_pu, margin_pu)
-            if "var" in due:  # a node that is out of band gets another try
-                self._after_taps = np.where(depth > 1, 0, self._after_taps)
-            escalation = self._cause(outlook.v_pu, depth, ESCALATE, self._after_taps)
-            if escalation or "tap" in due:
-                move, expected_pu = self._search(
-                    state, authority, margin_pu, outlook, escalation, now_s
-                )
-                decisions.append(tap_decision(station, state, move, expected_pu))
-                self._after_taps = depth
-                move = move if move.moving.any() else None
+        def best_vars(move: Move | None) -> tuple[Outlook, Bools]:
+            goal = move.goal(positions) if move else positions
+            following = authority.next_positions(positions, goal)
+            return dispatcher.optimise(state, authority, margin_pu, following, thrifty=True)
+
+        outlook, changed = best_vars(move)
+        ahead = outlook  # a move under way is judged where it will end
         if move:
-            following = authority.next_positions(positions, move.goal(positions))
-            outlook, changed = dispatcher.optimise(
-                state, authority, margin_pu, following, thrifty=True
-            )
+            ahead = dispatcher.optimise(state, authority, margin_pu, move.goal(positions))[0]
+        depth = self._depth(ahead.v_pu, margin_pu)
+        if "var" in due:  # a node that is out of band gets another try
+            self._after_taps = np.where(depth > 1, 0, self._after_taps)
+        escalation = self._cause(ahead.v_pu, depth, ESCALATE, self._after_taps)
+
+        decisions = []
+        if escalation or ("tap" in due and not move):
+            target = self._search(state, authority, margin_pu, ahead)
+            moving = target != positions
+            why = escalation or (station.site.control.objective if moving.any() else "schedule")
+            move = Move(target, moving, why, escalation is not None, now_s)
+            expected = outlook
+            if (target != outlook.point.positions).any() or self._move:
+                expected = dispatcher.optimise(state, authority, margin_pu, target)[0]
+                outlook, changed = best_vars(move)
+            decisions.append(tap_decision(station, state, move, expected.v_pu))
+            self._after_taps = depth
+            move = move if moving.any() else None
         self._move = move
         self._dispatched = state.kw, now_s
         self._after_vars = self._depth(outlook.v_pu, margin_pu)
@@ -140,29 +148,18 @@ class Adaptive:
         return "overvoltage" if high else "undervoltage"
 
     def _search(
-        self,
-        state: FeederState,
-        authority: Authority,
-        margin_pu: Floats,
-        now: Outlook,
-        escalation: str | None,
-        now_s: float,
-    ) -> tuple[Move, Floats]:
-        """The best setting for the present and for the recent extremes of sun, and its voltages."""
-        station, dispatcher, positions = self._station, self._dispatcher, state.point.positions
-        target = positions
-        if (authority.lowest < authority.highest).any():
-            scenarios = []
-            for kw in (self._weather.dull_kw, self._weather.bright_kw):
-                if np.abs(kw - state.kw).sum() > 0.02 * station.network.peak_kw.sum():
-                    at = dispatcher.optimise(state, authority, margin_pu, positions, kw)[0]
-                    program = dispatcher.program(state, authority, at, margin_pu, EXTREME_STIFFNESS)
-                    scenarios.append((EXTREME_WEIGHT, program))
-            program = dispatcher.program(state, authority, now, margin_pu, TAP_STIFFNESS)
-            scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), program))
-            target = descend(station, self._moves, authority, now, scenarios, self._price_kw)
-        moving = target != positions
-        if moving.any():
-            now = dispatcher.optimise(state, authority, margin_pu, target)[0]
-        reason = escalation or (station.site.control.objective if moving.any() else "schedule")
-        return Move(target, moving, reason, escalation is not None, now_s), now.v_pu
+        self, state: FeederState, authority: Authority, margin_pu: Floats, start: Outlook
+    ) -> Ints:
+        """The best setting from `start`, for this state and for the recent extremes of sun."""
+        station, dispatcher, positions = self._station, self._dispatcher, start.point.positions
+        if not (authority.lowest < authority.highest).any():
+            return positions
+        scenarios = []
+        for kw in (self._weather.dull_kw, self._weather.bright_kw):
+            if np.abs(kw - state.kw).sum() > SAME_SUN * station.network.peak_kw.sum():
+                at = dispatcher.optimise(state, authority, margin_pu, positions, kw)[0]
+                program = dispatcher.program(state, authority, at, margin_pu, EXTREME_STIFFNESS)
+                scenarios.append((EXTREME_WEIGHT, program))
+        program = dispatcher.program(state, authority, start, margin_pu, TAP_STIFFNESS)
+        scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), program))
+        return descend(station, self._moves, authority, start, scenarios, self._price_kw)

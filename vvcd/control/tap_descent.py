@@ -42,9 +42,8 @@ def descend(
         price_kw = price_kw + hysteresis * weight * stirred
     for _ in range(MAX_ROUNDS):
         settings = best + moves
-        settings = settings[
-            ((settings >= authority.lowest) & (settings <= authority.highest)).all(1)
-        ]
+        allowed = (settings >= authority.lowest) & (settings <= authority.highest)
+        settings = settings[(allowed | (moves == 0)).all(axis=1)]
         if not len(settings):
             break
         batch = replace(now.point, positions=settings)

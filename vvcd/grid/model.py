@@ -27,7 +27,7 @@ Pair = tuple[int, int]  # a voltage is measured from the first node to the secon
 class Legs:
     """Every two-terminal part of a load, inverter, generator or store; three to a 3-phase load."""
 
-    incidence: "csr_array[np.float64]"  # legs x nodes: gives each leg's voltage, per unit of its own
+    incidence: "csr_array[np.float64]"  # legs x nodes: gives each leg's voltage, in its own pu
     power_kva: Phasors  # drawn at 1 pu, as the file has it; negative where it is injected
     is_load: Bools
     response: VoltageResponse
