@@ -18,6 +18,7 @@ from vvcd.values import Loop
 # still leave it in the second, the loop escalates.
 WAKE, ESCALATE = 0.25, 0.25
 RETRY = 0.15  # after a try that could not help, the next waits until it is worse by this much
+RELIEF_POLLS = 2  # an escalation makes room for this long: taps cannot follow poll by poll
 WAKE_SUN = 0.15  # of the inverters' peak output
 ADVICE_S = 60  # between early wake-ups while nothing follows the advice
 
@@ -84,7 +85,8 @@ class Adaptive:
 
         decisions = []
         if escalation or ("tap" in due and not move):
-            target = self._search(state, authority, margin_pu, ahead)
+            room_pu = self._weather.margin_pu(state, sensitivity, RELIEF_POLLS if escalation else 1)
+            target = self._search(state, authority, room_pu, ahead)
             moving = target != positions
             why = escalation or (station.site.control.objective if moving.any() else "schedule")
             move = Move(target, moving, why, escalation is not None, now_s)

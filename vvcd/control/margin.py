@@ -48,11 +48,12 @@ class Weather:
             ramp_pu = np.abs(state.v_pu - last.v_pu - own_pu) / polls
             self._ramp_pu = np.maximum(self._ramp_pu, np.minimum(ramp_pu, LARGEST_RAMP_PU))
 
-    def margin_pu(self, state: FeederState, sensitivity: Sensitivity) -> Floats:
+    def margin_pu(self, state: FeederState, sensitivity: Sensitivity, polls: int = 1) -> Floats:
+        """Enough for the recent ramps to go on for this many polls."""
         control = self._control
         sun = self.bright_kw.sum() / self._peak_kw
         unforeseen = FIRST_CLOUD * sun * sensitivity.sun_pu + LOAD_STEP * sensitivity.load_pu
-        change = np.maximum(RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
+        change = np.maximum(polls * RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
         margin: Floats = control.margin_pu + SIGMAS * state.uncertainty_pu + change
         # Above every tap changer, a margin costs vars in proportion to how stiff the node is.
         leverage = np.abs(self._ratings_kva @ sensitivity.voltage)
