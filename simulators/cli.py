@@ -6,7 +6,7 @@ Each command imports what it needs, so that `--help` answers at once.
 import asyncio
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -89,7 +89,7 @@ def study(
     picks: Picks = PLAIN,
 ) -> None:
     """Run a day in virtual time through the daemon's own cycle, and score it."""
-    from .study import run_study
+    from .study import notes_on, run_study
     from .terminal import print_scores, progress_for
 
     check_range("--meter-error", meter_error, 0, MAX_METER_ERROR_PCT)
@@ -114,18 +114,21 @@ def study(
         for name in strategies:
             with progress_for(name) as progress:
                 studies.append(run(strategy=name, progress=progress))
-    if as_json:
-        first, *others = (result.summary for result in studies)
-        print(json.dumps(first | ({"compared": others} if others else {})), flush=True)
-    else:
-        print_scores(studies)
-    if trace:
-        _save(trace, studies[0].record.write_trace)
-    if report:
-        from .report import render_report
+    _tell(notes_on(studies))
+    try:
+        if as_json:
+            first, *others = (result.summary for result in studies)
+            print(json.dumps(first | ({"compared": others} if others else {})), flush=True)
+        else:
+            print_scores(studies)
+    finally:  # a closed pipe must not cost the files
+        if trace:
+            _save(trace, studies[0].record.write_trace)
+        if report:
+            from .report import render_report
 
-        page = render_report(loaded, chosen, studies, meter_error)
-        _save(report, lambda file: file.write(page))
+            page = render_report(loaded, chosen, studies, meter_error)
+            _save(report, lambda file: file.write(page))
 
 
 @app.command()
@@ -179,15 +182,19 @@ def _open_site(path: Path | None) -> "AbstractContextManager[Site]":
 
 
 def _load_day(path: Path | None, picks: Picks, feeder: Path, seed: int) -> "Day":
-    from vvcd.service.plain import printable
-
     from .dayfile import read_day
     from .weather import cloudy_day
 
     day = read_day(path, picks) if path else cloudy_day(feeder, seed)
-    for note in day.notes:
-        print(printable(note), file=sys.stderr)
+    _tell(day.notes)
     return day
+
+
+def _tell(notes: Iterable[str]) -> None:
+    from vvcd.service.plain import printable
+
+    for note in notes:
+        print(printable(note), file=sys.stderr)
 
 
 def _seconds(start: str) -> int:

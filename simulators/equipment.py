@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from .wiring import activate, wire_capacitor, wire_inverter, wire_regulator
 
 # The classes that steer inverters, and the property that lists which.
 _INVERTER_CONTROLS = {"invcontrol": "derlist", "expcontrol": "pvsystemlist"}
+_WATTS_FIRST = {"wattpriority": "yes", "pfpriority": "no"}  # as vvcd sets a held inverter
 
 
 def names_of(dss: Any, kind: str) -> list[str]:
@@ -102,6 +105,19 @@ def _controls_by_element(dss: Any, kind: str, key: str) -> dict[str, list[str]]:
     return controls
 
 
+@contextmanager
+def charging_for(dss: Any, stores: list[str], steps: float) -> Iterator[None]:
+    """OpenDSS charges each store for one step in each solution, however much time has passed."""
+    before = {}
+    for name in stores if steps != 1 else ():
+        dss.Storages.Name(name)
+        before[name] = dss.Storages.puSOC()
+    yield
+    for name, charge in before.items():
+        dss.Storages.Name(name)
+        dss.Storages.puSOC(min(max(charge + steps * (dss.Storages.puSOC() - charge), 0), 1))
+
+
 class Inverters:
     """All the PVSystems, as arrays."""
 
@@ -112,15 +128,11 @@ class Inverters:
         self.points = [point for point, _ in wired]
         self.sensors = [pairs for _, pairs in wired]
         self.rating_kva = np.array([point.rating_kva for point in self.points])
-        self._inject_kvar = np.array([point.inject_kvar for point in self.points])
-        self._absorb_kvar = np.array([point.absorb_kvar for point in self.points])
-        self._indices, self._own, full_sun_kw = [], [], []
+        self._indices, self._own = [], []
         for name in self.names:
             dss.PVsystems.Name(name)
             self._indices.append(dss.PVsystems.Idx())
             self._own.append(self._own_setting())
-            full_sun_kw.append(dss.PVsystems.Pmpp() * dss.PVsystems.Irradiance())
-        self._full_sun_kw = np.array(full_sun_kw)
         self._members = {
             (f"{kind}.{name}", key): self._listed(f"{kind}.{name}", key)
             for kind, key in _INVERTER_CONTROLS.items()
@@ -129,11 +141,12 @@ class Inverters:
         self._held = np.zeros(len(self.names), dtype=bool)
         self._asked_kvar = np.full(len(self.names), np.nan)
 
-    def _own_setting(self) -> tuple[str, float]:
-        """Whichever of pf and kvar the file gave last: the JSON lists them in that order."""
+    def _own_setting(self) -> dict[str, str]:
+        """Its priorities, and whichever of pf and kvar came last: the JSON keeps their order."""
         given = json.loads(self._dss.Element.ToJSON())
-        last = [key for key in given if key.lower() in ("pf", "kvar")][-1:]
-        return (last[0].lower(), given[last[0]]) if last else ("pf", 1.0)
+        modes = [(key, str(value)) for key, value in given.items() if key.lower() in ("pf", "kvar")]
+        priorities = {key: self._dss.Properties.Value(key) for key in _WATTS_FIRST}
+        return priorities | dict(modes[-1:] or [("pf", "1")])
 
     def _listed(self, control: str, key: str) -> list[str]:
         activate(self._dss, control)
@@ -141,30 +154,27 @@ class Inverters:
         prefix = "pvsystem." if key == "derlist" else ""
         return listed or [prefix + name for name in self.names]
 
-    def steer(self, sun: Floats) -> None:
-        """Pass on the set points, within what the watts leave of each rating."""
-        wanted = np.array([point.setpoint_kvar for point in self.points], dtype=float)
-        held = ~np.isnan(wanted)
-        if (held != self._held).any():
+    def steer(self) -> bool:
+        """Pass on the set points, and tell whether any inverter changed hands.
+
+        OpenDSS keeps each within what the watts leave of its rating.
+        """
+        asked = np.array([point.setpoint_kvar for point in self.points], dtype=float)
+        held = ~np.isnan(asked)
+        if changed_hands := bool((held != self._held).any()):
             self._hand_over(held)
-        if not held.any():
-            return
-        # By the panels' power before clipping and conversion, so that no replay finds it overrated.
-        room = np.sqrt(np.maximum(self.rating_kva**2 - (self._full_sun_kw * sun) ** 2, 0))
-        asked = np.minimum(wanted, np.minimum(room, self._inject_kvar))
-        asked = np.maximum(asked, -np.minimum(room, self._absorb_kvar))
         pv = self._dss.PVsystems
         for i in np.flatnonzero(held & (asked != self._asked_kvar)).tolist():
             pv.Idx(self._indices[i])
             pv.kvar(asked[i])
         self._asked_kvar = asked
+        return changed_hands
 
     def _hand_over(self, held: NDArray[np.bool_]) -> None:
-        pv = self._dss.PVsystems
-        for i in np.flatnonzero(self._held & ~held).tolist():
-            key, value = self._own[i]
-            pv.Idx(self._indices[i])
-            (pv.pf if key == "pf" else pv.kvar)(value)
+        for i in np.flatnonzero(self._held != held).tolist():
+            activate(self._dss, f"pvsystem.{self.names[i]}")
+            for key, value in (_WATTS_FIRST if held[i] else self._own[i]).items():
+                self._dss.Properties.Value(key, value)
         self._held, self._asked_kvar = held, np.full(len(held), np.nan)
         taken = {name for name, is_held in zip(self.names, held, strict=True) if is_held}
         for (control, key), members in self._members.items():

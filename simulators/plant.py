@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from opendssdirect import DSSException
 
 from vvcd.errors import NoSolutionError, suggest
@@ -14,10 +13,18 @@ from vvcd.grid.script import open_circuit
 from vvcd.site import Control, Device, Meter, Site, label
 
 from .day import Day, Floats, clock_text
-from .equipment import Bank, Inverters, Regulator, find_banks, find_regulators, names_of
+from .equipment import (
+    Bank,
+    Inverters,
+    Regulator,
+    charging_for,
+    find_banks,
+    find_regulators,
+    names_of,
+)
 from .points import MeterPoint, Point
 from .sensors import Sensors
-from .wiring import METERED_CLASSES, Metering, activate, bus_of, wire_meter
+from .wiring import METERED_CLASSES, Metering, activate, bus_of, places_of, wire_meter
 
 STEP_S = 10  # of a study and its trace
 LIVE_PU = 0.5  # below this a node is a neutral or dead, and no band applies
@@ -67,6 +74,7 @@ class Plant:
         regulators = find_regulators(dss)
         banks = find_banks(dss)
         self.switches: list[Regulator | Bank] = [*regulators.values(), *banks.values()]
+        self._stores = names_of(dss, "storage")
         self._others = [
             f"{k}.{name}" for k in ("generator", "storage") for name in names_of(dss, k)
         ]
@@ -82,17 +90,22 @@ class Plant:
         """
         time_s = max(time_s, self._start_s)
         self._factors[:] = self._day.at(time_s)
-        self.inverters.steer(self._factors[self._sun])
+        changed_hands = self.inverters.steer()
         for switch in self.switches:
             point = switch.point
             if point.held != switch.held:
                 switch.hold(point.held)
+                changed_hands = True
             if point.target is not None:
                 target = min(max(point.target, point.lowest), point.highest)
                 switch.move(target)
                 point.operations += abs(target - point.position)
                 point.position, point.target = target, None
-        self._solve(time_s)
+        with charging_for(self.dss, self._stores, (time_s - self.state.time_s) / STEP_S):
+            self._solve(time_s)
+        if changed_hands:  # switching a control on or off makes OpenDSS number its nodes anew
+            self._watched = places_of(self.nodes, self.dss.Circuit.AllNodeNames())
+            self._sensors.renumber()
         self._follow_own_controls(time_s)
         self.state = self._observe(time_s)
         return self.state
@@ -105,7 +118,6 @@ class Plant:
         columns = {f"load.{name}": day.column_for("load", name) for name in loads}
         columns |= {f"pvsystem.{name}": day.column_for("pv", name) for name in pvs}
         self._day, self._factors = day, day.at(self._start_s).copy()
-        self._sun = np.array([columns[f"pvsystem.{name}"] for name in pvs], dtype=np.intp)
         lib, ffi = dss.dss_lib, dss.dss_ffi
         for column in sorted(set(columns.values())):
             dss(f"new loadshape.vvcd_day_{column} npts=1 sinterval={STEP_S}")
@@ -161,7 +173,7 @@ class Plant:
             levels = (v for v in control.level if isclose(v.kv, kv, rel_tol=LEVEL_TOLERANCE))
             bands[bus] = next(levels, control)
         nodes = dss.Circuit.AllNodeNames()
-        self._watched: NDArray[np.intp] = np.flatnonzero([bus_of(n) not in left_out for n in nodes])
+        self._watched = np.flatnonzero([bus_of(n) not in left_out for n in nodes])
         self.nodes: list[str] = [nodes[i] for i in self._watched]
         self._low_pu = np.array([bands[bus_of(n)].v_min_pu for n in self.nodes]) - SLACK_PU
         self._high_pu = np.array([bands[bus_of(n)].v_max_pu for n in self.nodes]) + SLACK_PU

@@ -15,7 +15,7 @@ from vvcd.site import Site, TapChanger
 from . import charts
 from .day import Day, clock_text
 from .plant import STEP_S
-from .study import Study
+from .study import Study, notes_on
 from .verdict import figures, verdict
 
 MOST_LISTED = 500  # rows of moves or of alarms for one strategy
@@ -67,6 +67,7 @@ def render_report(
     return environment.from_string(template).render(
         site=site,
         day=day,
+        notes=notes_on(studies) + list(day.notes),
         day_name=Path(day.name).name,
         period=f"{clock_text(start_s)[:5]} to {end}",
         plant=plant,

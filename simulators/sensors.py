@@ -6,7 +6,7 @@ import numpy as np
 
 from .day import Floats
 from .points import InverterPoint, MeterPoint, SwitchPoint
-from .wiring import Metering, Pair, activate
+from .wiring import Metering, Pair, activate, places_of
 
 
 class Sensors:
@@ -29,21 +29,26 @@ class Sensors:
         pairs = [pair for _, _, legs in inverters for pair in legs]
         pairs += [pair for _, pair in switches]
         pairs += [(node, 0) for _, meter in meters for node in meter.nodes]
-        self._from, self._to = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
-        self._volts = np.zeros(dss.Circuit.NumNodes() + 1, dtype=complex)  # ground comes first
+        self._pairs = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        self._nodes: list[str] = dss.Circuit.YNodeOrder()
+        self._from, self._to = self._pairs
         count = len(pairs) + 2 * len(inverters) + 2 * sum(len(m.nodes) for _, m in meters)
         self._random, self._error = np.random.default_rng(seed), error_pct / 100
         self._gain = 1 + self._random.uniform(-self._error, self._error, count)
 
+    def renumber(self) -> None:
+        places = places_of(self._nodes, self._dss.Circuit.YNodeOrder())
+        self._from, self._to = np.append(0, places + 1)[self._pairs]
+
     def measure(self, pv_kw: Floats, pv_kvar: Floats) -> None:
-        self._volts[1:] = self._circuit.YNodeVarray.view(complex)
+        volts = np.append(0, self._circuit.YNodeVarray.view(complex))  # ground comes first
         flows: list[float] = []
         for _, meter in self._meters:
             powers = activate(self._dss, meter.element).Powers()
             flows += [
                 meter.sign * powers[2 * c + part] for part in (0, 1) for c in meter.conductors
             ]
-        across = np.abs(self._volts[self._from] - self._volts[self._to])
+        across = np.abs(volts[self._from] - volts[self._to])
         true = np.concatenate((across, pv_kw[self._rows], pv_kvar[self._rows], flows))
         if self._error:
             true *= self._gain + self._random.normal(0, self._error / 4, len(true))

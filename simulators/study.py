@@ -1,11 +1,13 @@
 """One day under one strategy, scored on the plant's true voltages."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from vvcd.control.controller import some
+from vvcd.grid.floating import floating_nodes
 from vvcd.site import Site
 from vvcd.values import Event
 
@@ -13,6 +15,7 @@ from .bench import Bench
 from .day import DAY_S, Day
 from .plant import STEP_S, Plant
 from .record import Record
+from .wiring import bus_of
 
 WARM_UP_S = 3600  # unscored, so that the controller starts the day settled
 
@@ -28,6 +31,7 @@ class Study:
     lease_renewals: int = 0
     escalations: int = 0
     inverters: int = 0  # those that vvcd drives
+    notes: tuple[str, ...] = ()  # what the score would mislead about
 
     @property
     def alarms(self) -> list[tuple[int, Event]]:
@@ -113,7 +117,23 @@ async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
         lease_renewals=after.lease_renewals - before.lease_renewals,
         escalations=sum(after.escalations.values()) - sum(before.escalations.values()),
         inverters=len(bench.site.inverter),
+        notes=_notes(bench),
     )
+
+
+def _notes(bench: Bench) -> tuple[str, ...]:
+    feeder = bench.station.feeder
+    floating = {feeder.nodes[node] for node in floating_nodes(feeder).nonzero()[0]}
+    if not (buses := sorted({bus_of(node) for node in floating & set(bench.plant.nodes)})):
+        return ()
+    return (
+        f"The score counts ungrounded buses to which vvcd applies no band: {some(buses)}. "
+        "Add them to ignore_buses to leave them out.",
+    )
+
+
+def notes_on(studies: Iterable[Study]) -> list[str]:
+    return list(dict.fromkeys(note for study in studies for note in study.notes))
 
 
 def worth_keeping(event: Event) -> bool:

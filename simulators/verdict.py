@@ -5,6 +5,8 @@ from typing import Any
 
 from .study import Study
 
+COMPARABLE_KWH = 10  # scores are rounded to 0.1 kWh, which would blur a percentage of less
+
 
 def duration(seconds: float) -> str:
     hours, minutes = divmod(round(seconds / 60), 60)
@@ -53,7 +55,7 @@ def verdict(studies: Sequence[Study]) -> tuple[str, str]:
         return headline, ""
     other = next((summary for summary in others if summary["strategy"] == "local"), others[0])
     comparison = f"{_subject(other)} {_did(other)}"
-    if other["loss_kwh"] > 0 and (
+    if other["loss_kwh"] >= COMPARABLE_KWH and (
         change := round(100 * (first["loss_kwh"] / other["loss_kwh"] - 1))
     ):
         more = "more" if change > 0 else "less"

@@ -3,6 +3,9 @@
 from math import sqrt
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .points import InverterPoint
 
 Pair = tuple[int, int]  # a voltage is measured from the first node to the second
@@ -24,6 +27,12 @@ def activate(dss: Any, element: str) -> Any:
 
 def bus_of(node: str) -> str:
     return node.partition(".")[0].lower()
+
+
+def places_of(wanted: list[str], nodes: list[str]) -> NDArray[np.intp]:
+    """-1 for a node that is gone, which can be only a dead one that a disabled control named."""
+    places = {node: place for place, node in enumerate(nodes)}
+    return np.array([places.get(node, -1) for node in wanted], dtype=np.intp)
 
 
 def _is_delta(dss: Any) -> bool:
@@ -75,7 +84,10 @@ def wire_regulator(dss: Any, control: str) -> tuple[Pair, int]:
 
 
 def wire_capacitor(dss: Any, name: str) -> Pair:
-    return int(activate(dss, f"capacitor.{name}").NodeRef()[0]), 0
+    """Across its first unit: between phases in a delta, and else to its star point."""
+    element = activate(dss, f"capacitor.{name}")
+    nodes = element.NodeRef()
+    return int(nodes[0]), int(nodes[1 if _is_delta(dss) else element.NumConductors()])
 
 
 def wire_meter(dss: Any, name: str, terminal: int) -> Metering:

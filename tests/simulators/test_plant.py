@@ -77,10 +77,8 @@ def test_its_own_controls_score_as_the_referee_has_them(shared, tmp_path, feeder
 
 
 def test_the_referee_replays_a_trace_of_wild_commands(shared, small, tmp_path):
-    (day := tmp_path / "day.csv").write_text(
-        "time,load,pv\n00:00,0.4,0\n12:00,1,1.3\n20:00,1.2,0\n"
-    )
-    plant = small(rows=[(0, 0.4, 0), (43_200, 1, 1.3), (72_000, 1.2, 0)])
+    (day := tmp_path / "day.csv").write_text("time,load,pv\n00:00,0.4,0\n12:00,1,1\n20:00,1.2,0\n")
+    plant = small(rows=[(0, 0.4, 0), (43_200, 1, 1), (72_000, 1.2, 0)])
     record, random, points = Record(plant, 8640), np.random.default_rng(1), plant.points
     for time_s in range(0, 86_400, 10):
         if time_s % 600 == 0:
@@ -116,6 +114,34 @@ def test_vars_get_only_what_the_watts_and_the_limits_leave(small, more, sun, ask
     assert (roof.kw, roof.kvar) == pytest.approx((400 * sun, delivered))
 
 
+@pytest.mark.parametrize(
+    ("more", "sun", "kw"),
+    [
+        ("", 1.3, 400),
+        ("PVSystem.roof.%pmpp=75", 1, 300),
+        ("PVSystem.roof.pmpp=600", 1, 500),
+        ("PVSystem.roof.pf=0.8 pfpriority=yes pmpp=480", 1, 480),
+        ("New XYCurve.e npts=2 xarray=[0 2] yarray=[0.9 0.9]\nPVSystem.roof.effcurve=e", 1, 360),
+    ],
+)
+def test_vars_get_what_the_output_leaves_whatever_the_panels_give(small, more, sun, kw):
+    plant = small(more, [(0, 1, sun)])
+    roof = plant.points["roof"]
+    roof.setpoint_kvar = 900
+    run(plant, 10)
+    assert (roof.kw, roof.kvar) == pytest.approx((kw, (500**2 - kw**2) ** 0.5))
+
+
+def test_vars_return_when_the_watts_fall_with_no_new_set_point(small):
+    plant = small("PVSystem.roof.pmpp=600", [(0, 1, 1), (60, 1, 1), (70, 1, 0.5)])
+    roof = plant.points["roof"]
+    roof.setpoint_kvar = -200
+    run(plant, 60)
+    assert roof.kvar == 0
+    run(plant, 10)
+    assert roof.kvar == pytest.approx(-200)
+
+
 CURVE = "New XYCurve.vv npts=4 xarray=[0.5 0.95 1.05 1.5] yarray=[0.5 0.5 -0.5 -0.5]\n"
 
 
@@ -123,6 +149,7 @@ CURVE = "New XYCurve.vv npts=4 xarray=[0.5 0.95 1.05 1.5] yarray=[0.5 0.5 -0.5 -
     "own",
     [
         "PVSystem.roof.pf=-0.9",
+        "PVSystem.roof.pf=0.8 pfpriority=yes pmpp=700",
         "PVSystem.roof.kvar=50 pf=0.95",
         "PVSystem.roof.pf=0.9 kvar=-70",
         CURVE + "New InvControl.all mode=voltvar vvc_curve1=vv deltaq_factor=0.3",
@@ -143,6 +170,19 @@ def test_an_inverter_returns_to_its_own_control(small, own):
     run(untouched, 1200)
     assert abs(roof.kvar) > 20
     assert roof.kvar == pytest.approx(untouched.points["roof"].kvar, abs=5)
+
+
+@pytest.mark.parametrize("step_s", [2, 10, 20])
+def test_a_store_empties_with_the_time_that_passes(small, step_s):
+    plant = small(
+        "New Storage.s bus1=far kv=12.47 kwrated=360 kva=360 kwhrated=30 %reserve=0 "
+        "%effdischarge=100 %idlingkw=0 state=discharging"
+    )
+    for time_s in range(-3600, 0, 10):  # a warm-up, in which time stands still
+        plant.step(time_s)
+    imports_kw = {time_s: plant.step(time_s).import_kw for time_s in range(0, 400, step_s)}
+    assert imports_kw[240] == pytest.approx(imports_kw[0], abs=5)
+    assert imports_kw[360] > imports_kw[0] + 350
 
 
 def test_a_held_tap_stands_still_even_if_its_control_was_timing_out(small):
@@ -208,6 +248,32 @@ def test_sensors_read_what_the_circuit_does(small):
     assert points["Shed"].line_to_line
     assert not points["roof"].line_to_line
     assert points["Shed"].volts == pytest.approx([far_v[:2].mean() * 3**0.5], rel=0.01)
+
+
+def test_sensors_and_scores_keep_their_nodes_when_a_remote_sensing_control_is_held(small):
+    plant = small("RegControl.own.bus=far.3 ptphase=1")
+    before, volts = plant.state.voltages_pu, plant.points["roof"].volts
+    assert np.ptp(volts) > 10
+    for held in (True, False):
+        plant.points["reg"].held = held
+        run(plant, 10)
+        assert plant.state.voltages_pu == pytest.approx(before, abs=1e-5)
+        assert plant.points["roof"].volts == pytest.approx(volts, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("wiring", "nominal_v"),
+    [
+        ("bus1=far conn=delta", 12_470),
+        ("bus1=far.2.3 phases=1 conn=delta", 12_470),
+        ("bus1=far.2 bus2=far.3 phases=1", 12_470),
+        ("bus1=far bus2=far.4.4.4", 7200),
+    ],
+)
+def test_a_capacitors_voltage_is_across_its_unit(small, wiring, nominal_v):
+    more = f"New Capacitor.odd {wiring} kv=12.47 kvar=50"
+    plant = small(more, capacitor=[{"name": "odd", "profile": "any"}])
+    assert plant.points["odd"].volts == pytest.approx(nominal_v, rel=0.06)
 
 
 def test_sensor_errors_are_seeded_offsets_with_a_quarter_as_much_noise(small):

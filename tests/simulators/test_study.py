@@ -141,3 +141,17 @@ async def test_the_bench_outlives_a_crash_and_takes_a_new_daemon(folder):
     await bench.run(600)
     assert roof.setpoint_kvar is not None
     assert bench.clock() == 2100
+
+
+def test_a_closed_pipe_does_not_cost_the_trace(folder):
+    command = [BIN / "vvcd-sim", "study", "site.toml", "--hours=0.1", "--trace=trace.csv"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        process.stdout.close()
+    assert len((folder / "trace.csv").read_text().splitlines()) == 37
+
+
+def test_it_names_scored_buses_that_vvcd_does_not_watch(shared, tmp_path):
+    path = write_site(shared / "feeders/public/37Bus/ieee37.dss", tmp_path)
+    assert "applies no band: 799." in study(path, "--hours=0.01", "--json").stderr
+    path.write_text(path.read_text().replace("[control]", '[control]\nignore_buses = ["799"]'))
+    assert "applies no band" not in study(path, "--hours=0.01", "--json").stderr
