@@ -90,23 +90,25 @@ class Plant:
         """
         time_s = max(time_s, self._start_s)
         self._factors[:] = self._day.at(time_s)
-        changed_hands = self.inverters.steer()
+        edited = self.inverters.steer()
         for switch in self.switches:
             point = switch.point
             if point.held != switch.held:
                 switch.hold(point.held)
-                changed_hands = True
+                edited = True
             if point.target is not None:
                 target = min(max(point.target, point.lowest), point.highest)
                 switch.move(target)
                 point.operations += abs(target - point.position)
                 point.position, point.target = target, None
+                edited = True
         with charging_for(self.dss, self._stores, (time_s - self.state.time_s) / STEP_S):
             self._solve(time_s)
-        if changed_hands:  # switching a control on or off makes OpenDSS number its nodes anew
+        # An edit can make OpenDSS number its nodes anew, in an order that depends on which
+        # controls are enabled.
+        if self._follow_own_controls(time_s) or edited:
             self._watched = places_of(self.nodes, self.dss.Circuit.AllNodeNames())
             self._sensors.renumber()
-        self._follow_own_controls(time_s)
         self.state = self._observe(time_s)
         return self.state
 
@@ -146,8 +148,8 @@ class Plant:
             "Check that the feeder carries that load and PV, and that its controls settle."
         )
 
-    def _follow_own_controls(self, time_s: float) -> None:
-        """Count their moves. A control with no delays would outrun any motor, so rein it in."""
+    def _follow_own_controls(self, time_s: float) -> bool:
+        """Count their moves. True if one with no delays outran any motor, and was reined in."""
         reined = False
         for switch in self.switches:
             if not switch.held and (moved := switch.read() - switch.point.position):
@@ -159,6 +161,7 @@ class Plant:
                     reined = True
         if reined:
             self._solve(time_s, controls=False)
+        return reined
 
     def _watch(self, control: Control) -> None:
         """Find the nodes that are scored, and each one's band."""

@@ -74,7 +74,9 @@ def run_study(
             record.add(plant.step(start_s + step * STEP_S))
             progress((step + 1) / steps)
         return Study(strategy, record, [])
-    control = site.control.model_copy(update={"strategy": strategy})
+    # Margins shrink with the poll period, so the controller must know the one that it gets.
+    poll_s = max(site.control.poll_s, STEP_S)
+    control = site.control.model_copy(update={"strategy": strategy, "poll_s": poll_s})
     bench = Bench(
         site.model_copy(update={"control": control}),
         day,

@@ -255,8 +255,11 @@ def test_sensors_and_scores_keep_their_nodes_when_a_remote_sensing_control_is_he
     before, volts = plant.state.voltages_pu, plant.points["roof"].volts
     assert np.ptp(volts) > 10
     for held in (True, False):
-        plant.points["reg"].held = held
-        run(plant, 10)
+        tap = plant.points["reg"]
+        tap.held = held
+        for step in (1, -1):
+            tap.target = tap.position + step
+            run(plant, 10)
         assert plant.state.voltages_pu == pytest.approx(before, abs=1e-5)
         assert plant.points["roof"].volts == pytest.approx(volts, abs=0.1)
 

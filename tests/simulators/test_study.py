@@ -155,3 +155,10 @@ def test_it_names_scored_buses_that_vvcd_does_not_watch(shared, tmp_path):
     assert "applies no band: 799." in study(path, "--hours=0.01", "--json").stderr
     path.write_text(path.read_text().replace("[control]", '[control]\nignore_buses = ["799"]'))
     assert "applies no band" not in study(path, "--hours=0.01", "--json").stderr
+
+
+def test_polls_faster_than_the_plants_step_change_nothing(tmp_path):
+    path, day = write_site(CASE / "feeder.dss", tmp_path), day_of((0, 0.3, 0), (300, 0.3, 1))
+    usual = run_study(load_site(path), day, duration_s=400)
+    path.write_text(path.read_text().replace("poll_s = 10", "poll_s = 2"))
+    assert run_study(load_site(path), day, duration_s=400).summary == usual.summary
