@@ -5,34 +5,18 @@ tolerance, and both start from their last solution.
 """
 
 import itertools
-import time
 from dataclasses import replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from tests.benchmarks.support import best_ms, table
 from tests.grid import reference
 from tests.support import CASE, SHARED
 from vvcd.grid.opendss import load_feeder
 from vvcd.grid.powerflow import TOLERANCE_PU, PowerFlow
 
 FEEDERS = SHARED / "feeders"
-ROUNDS = 7
-
-
-def best_ms(work, repeats=1, rounds=ROUNDS):
-    times = []
-    for _ in range(rounds):
-        began = time.process_time()
-        for _ in range(repeats):
-            work()
-        times.append(time.process_time() - began)
-    return 1e3 * min(times) / repeats
-
-
-def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(line) + " |" for line in lines)
 
 
 def race(work, ours_ms, theirs_ms, difference_pu):

@@ -3,7 +3,7 @@
 import time
 
 
-def best_ms(work, repeats=1, rounds=5):
+def best_ms(work, repeats=1, rounds=7):
     """The least processor time that `work` takes."""
     times = []
     for _ in range(rounds):

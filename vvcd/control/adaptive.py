@@ -16,18 +16,18 @@ from vvcd.values import Loop
 
 # Shares of a node's margin. Once it has taken the first, the Var loop wakes. If the best vars
 # still leave it in the second, the loop escalates.
-WAKE, ESCALATE = 0.25, 0.25
+WAKE, ESCALATE = 0.25, 0.45
 RETRY = 0.15  # after a try that could not help, the next waits until it is worse by this much
-RELIEF_POLLS = 2  # an escalation makes room for this long: taps cannot follow poll by poll
+RELIEF_POLLS = 9  # an escalation makes room for this long: taps cannot follow poll by poll
 WAKE_SUN = 0.15  # of the inverters' peak output
 ADVICE_S = 60  # between early wake-ups while nothing follows the advice
 
 PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
-TAP_PRICE_H, CAPACITOR_PRICE_H = 0.007, 0.01  # default prices, in hours of the peak loss
+TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012  # default prices, in hours of the peak loss
 EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
 SAME_SUN = 0.02  # of the peak output: an extreme this near the present needs no look of its own
-# Softer than for vars, which are cheaper to move; softer still for sun that may not come.
-TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.1
+# Softer than for vars, which are cheaper to move; the softer, the less urgent the search.
+ESCALATED_STIFFNESS, TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.05, 0.005
 
 
 def prices_kwh(station: Station) -> tuple[float, float]:
@@ -85,8 +85,7 @@ class Adaptive:
 
         decisions = []
         if escalation or ("tap" in due and not move):
-            room_pu = self._weather.margin_pu(state, sensitivity, RELIEF_POLLS if escalation else 1)
-            target = self._search(state, authority, room_pu, ahead)
+            target = self._search(state, authority, ahead, escalation is not None)
             moving = target != positions
             why = escalation or (station.site.control.objective if moving.any() else "schedule")
             move = Move(target, moving, why, escalation is not None, now_s)
@@ -150,18 +149,20 @@ class Adaptive:
         return "overvoltage" if high else "undervoltage"
 
     def _search(
-        self, state: FeederState, authority: Authority, margin_pu: Floats, start: Outlook
+        self, state: FeederState, authority: Authority, start: Outlook, escalated: bool
     ) -> Ints:
         """The best setting from `start`, for this state and for the recent extremes of sun."""
         station, dispatcher, positions = self._station, self._dispatcher, start.point.positions
         if not (authority.lowest < authority.highest).any():
             return positions
+        polls, stiffness = (RELIEF_POLLS, ESCALATED_STIFFNESS) if escalated else (1, TAP_STIFFNESS)
+        margin_pu = self._weather.margin_pu(state, dispatcher.sensitivity(state, authority), polls)
         scenarios = []
         for kw in (self._weather.dull_kw, self._weather.bright_kw):
             if np.abs(kw - state.kw).sum() > SAME_SUN * station.network.peak_kw.sum():
                 at = dispatcher.optimise(state, authority, margin_pu, positions, kw)[0]
                 program = dispatcher.program(state, authority, at, margin_pu, EXTREME_STIFFNESS)
                 scenarios.append((EXTREME_WEIGHT, program))
-        program = dispatcher.program(state, authority, start, margin_pu, TAP_STIFFNESS)
+        program = dispatcher.program(state, authority, start, margin_pu, stiffness)
         scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), program))
         return descend(station, self._moves, authority, start, scenarios, self._price_kw)

@@ -60,4 +60,5 @@ class Weather:
         widest_pu = self._widest_pu * np.where(
             self._tapped, 1, leverage / max(leverage.max(), WEAK_PU)
         )
-        return np.maximum(np.minimum(margin, widest_pu), BAND_TOLERANCE_PU / 2)
+        held: Floats = np.maximum(np.minimum(margin, widest_pu), BAND_TOLERANCE_PU / 2)
+        return held
