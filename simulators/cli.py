@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, TextIO
 
 import typer
 
-from vvcd.cli.common import execute, new_app
+from vvcd.cli.app import new_app
 from vvcd.cli.init import DEFAULT_PORT
 from vvcd.errors import InputError, VvcdError, suggest
 
@@ -225,7 +225,3 @@ def _save(path: Path, write: Callable[[TextIO], object]) -> None:
     except OSError as error:
         raise VvcdError(f"{path}: cannot write it: {error.strerror}.") from None
     print(f"Wrote {path}", file=sys.stderr)
-
-
-def main() -> None:
-    execute(app)

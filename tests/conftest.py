@@ -2,7 +2,7 @@ import pytest
 from hypothesis import settings
 
 from tests.support import SHARED
-from vvcd.cli.common import use_one_thread
+from vvcd.cli.launch import use_one_thread
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -25,7 +25,7 @@ from vvcd.field.fleet import Fleet
 from vvcd.site import load_site
 
 DEADLINE_S = 90  # only a failing test waits this long
-PORTS = 16
+PORTS = 64  # enough for the gateways of 1,177 inverters
 _SUPERVISION = ("NOTIFY_SOCKET", "WATCHDOG_", "STATE_DIRECTORY", "RUNTIME_DIRECTORY")
 
 

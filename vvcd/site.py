@@ -247,9 +247,10 @@ def explain(path: Path, model: type[BaseModel], data: Any, error: ValidationErro
     lines = []
     for mistake in error.errors()[:20]:
         *parents, key = mistake["loc"] or ("",)
-        place, table, node = [], model, data
+        place: list[str] = []
+        table, node = model, data
         for part in parents:
-            node = node[part] if isinstance(node, list) else node.get(part, {})
+            node = node[int(part)] if isinstance(node, list) else node.get(part, {})
             if isinstance(part, int):
                 name = node.get("name") if isinstance(node, dict) else None
                 place[-1] += f' "{name}"' if name else f" number {part + 1}"

@@ -79,6 +79,9 @@ class Outcome(NamedTuple):
     detail: str = ""
 
 
+PRETENCE = "it acknowledged"  # begins the detail of a write that did not read back
+
+
 AlarmKind = Literal[
     "out_of_band",  # no setting holds the band; the subject is the worst node
     "device_down",

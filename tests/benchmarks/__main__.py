@@ -9,7 +9,7 @@ import time
 from importlib import import_module
 
 from tests.support import ROOT, SHARED
-from vvcd.cli.common import use_one_thread
+from vvcd.cli.launch import use_one_thread
 
 FIGURES = {
     "six_days": "days.six_days",

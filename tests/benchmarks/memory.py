@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from tests.faults.small import DEVICES, cloudy_day, small_site
-from vvcd.cli.common import use_one_thread
+from vvcd.cli.launch import use_one_thread
 from vvcd.service.journal import Journal
 from vvcd_sim.bench import Bench
 from vvcd_sim.devices.device import Fault

@@ -8,7 +8,7 @@ from collections import Counter
 
 from tests.faults.storm import simulate
 from tests.faults.witness import BrokenError
-from vvcd.cli.common import use_one_thread
+from vvcd.cli.launch import use_one_thread
 
 
 def main():

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from vvcd.cli import operate
+from vvcd.cli.app import new_app
 from vvcd.cli.check import check
-from vvcd.cli.common import execute, new_app
 from vvcd.cli.group import group
 from vvcd.cli.init import init
 from vvcd.cli.powerflow import powerflow
@@ -42,7 +42,3 @@ def _options(
     ] = False,
 ) -> None:
     pass
-
-
-def main() -> None:
-    execute(app)

@@ -108,5 +108,5 @@ def violation(station: Station, state: FeederState, acting: bool) -> Iterator[Al
             f"Node {name} is at {state.v_pu[node]:.4f} pu, outside "
             f"{band.low_pu[node]:g} to {band.high_pu[node]:g}"
         )
-        tail = ", and no setting that vvcd may use has cleared it." if acting else "."
+        tail = ", and vvcd has not been able to clear it." if acting else "."
         yield Alarm("out_of_band", name, text + tail)

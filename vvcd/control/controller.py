@@ -113,8 +113,8 @@ class Controller:
             self.blind = f"too many meters are frozen or at odds with the model ({some(suspects)})"
         elif used < count / 2 and not state.used[count:].any():
             self.blind = "no meter gives the load, and most voltages are missing"
-        elif (uncertainty := state.uncertainty_pu[station.band.watched].max()) > BLIND_PU:
-            self.blind = f"what is measured leaves some voltages uncertain by {uncertainty:.3f} pu"
+        elif state.uncertainty_pu[station.band.watched].max() > BLIND_PU:
+            self.blind = f"what is measured leaves some voltages uncertain by over {BLIND_PU} pu"
         return None if self.blind else state
 
     def _describe(self, plan: Plan, commands: list[Command], acting: bool) -> list[Event]:

@@ -13,12 +13,11 @@ from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.control.switch_guard import SwitchGuard
 from vvcd.grid.estimate import FeederState
-from vvcd.values import AlarmKind, Command, InverterReading, Outcome, SwitchReading
+from vvcd.values import PRETENCE, AlarmKind, Command, InverterReading, Outcome, SwitchReading
 
 RENEWALS = 3  # in each lease, so that two in a row may be lost
 RETRY_S = 60  # from the second command in a row that fails, and between releases that do not take
 MANY_FAILURES = 3  # in a row. They raise an alarm, and lock out a device that only pretends
-PRETENCE = "it acknowledged"  # how every driver begins to tell of a write that did not read back
 DOUBT_S = 30  # a device whose values stay unbelievable for this long is handed back
 
 

@@ -97,7 +97,8 @@ def var_decision(
     total = float(np.where(changed, kvar, state.kvar).sum())
     did = "left the set points"
     if changed.any():
-        did = f"set {changed.sum()} inverters, {state.kvar.sum():+.0f} to {total:+.0f} kvar in all"
+        which = "1 inverter" if changed.sum() == 1 else f"{changed.sum()} inverters"
+        did = f"set {which}, {state.kvar.sum():+.0f} to {total:+.0f} kvar in all"
     data = {"loop": "var", "reason": reason, "escalated": False}
     data |= {"inverters": int(changed.sum()), "kvar": round(total, 1)}
     return _decision(station, state, f"Var loop, {_CAUSES[reason]}", did, expected_pu, data)

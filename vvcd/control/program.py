@@ -122,7 +122,7 @@ class VarProgram:
         return shared_kw + least * self._kw, shared_kw + most_kw
 
     def _tilt(self, steps: Ints) -> Floats:
-        return steps @ self._coupling * self._kvar / self._kw  # type: ignore[no-any-return]
+        return steps @ self._coupling * self._kvar / self._kw
 
     def _minimise(self, gradient: Floats, room: Floats) -> Floats:
         upper = np.concatenate([self._highest, room])

@@ -12,7 +12,7 @@ from vvcd.field.sunspec import Model, scan
 from vvcd.field.unit import Unit
 from vvcd.field.varcontrol import Ratings, VarControl, find_control, is_local, read_ratings
 from vvcd.site import Inverter
-from vvcd.values import Command, InverterReading
+from vvcd.values import PRETENCE, Command, InverterReading
 
 # A poll reads only the measurements. The controls are read this often, and at every poll while
 # the vars are further than this share of the rating from the set point, as after a restart, or
@@ -151,7 +151,7 @@ class SunSpecInverter(Driver[InverterReading]):
             fault = None if self._entry.allow_no_timer else fault
         if fault:
             await self._release(found)
-            raise FieldError(f"it acknowledged, but {fault}, so it was released")
+            raise FieldError(f"{PRETENCE}, but {fault}, so it was released")
         self._held, self._setpoint_kvar, self._setpoint_raw = True, kvar, raw
         self._expires_s = started_s + self._lease_s if self._has_timer else math.inf
 
@@ -222,7 +222,7 @@ class SunSpecInverter(Driver[InverterReading]):
         if await self._get(control.enable) == 1:
             await self._put(control.enable, 0)
             if await self._get(control.enable) == 1:
-                raise FieldError("it acknowledged, but keeps its fixed vars")
+                raise FieldError(f"{PRETENCE}, but keeps its fixed vars")
         self._held, self._setpoint_kvar, self._expires_s = False, None, math.inf
         for cell in control.rivals:
             if cell in self._rivals and await self._get(cell) != 1:

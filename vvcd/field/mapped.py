@@ -9,7 +9,7 @@ from vvcd.field.profile import Order, Profile, Value
 from vvcd.field.registers import encode
 from vvcd.field.unit import Unit
 from vvcd.site import Device, Meter
-from vvcd.values import Command, MeterReading, Phases, SwitchReading
+from vvcd.values import PRETENCE, Command, MeterReading, Phases, SwitchReading
 
 _Scaling = tuple[float, float, int | None]  # gain, offset, and the raw value that means none
 
@@ -109,7 +109,7 @@ class MappedSwitch(Driver[SwitchReading]):
         else:
             await self._order(self._profile.write.hold)
         if not (await self.read(started_s)).held:
-            raise FieldError("it acknowledged, but stays on its own control")
+            raise FieldError(f"{PRETENCE}, but stays on its own control")
         if lease and lease.counts_down:
             slack_s = self._clock() - started_s + TIMER_SLACK_S + 2 * lease.unit_s
             left_s = self._timer_raw * lease.unit_s
@@ -139,7 +139,7 @@ class MappedSwitch(Driver[SwitchReading]):
         else:
             await self._order(self._profile.write.release)
         if (await self.read(self._clock())).held:
-            raise FieldError("it acknowledged, but has not gone back to its own control")
+            raise FieldError(f"{PRETENCE}, but has not gone back to its own control")
 
     async def _set_timer(self, count: int) -> None:
         assert self._profile.write.lease

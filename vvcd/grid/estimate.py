@@ -243,7 +243,7 @@ class Estimator:
     def _learn_scatter(self, freedom: Floats, residual: Floats, own: Floats) -> None:
         """`own` is the share of each residual's variance that is the sensor's."""
         squares = own**2 @ residual**2 + DOUBT * FIRST_SCATTER_PU**2
-        variance = squares / (own @ freedom + DOUBT)
+        variance = float(squares / (own @ freedom + DOUBT))
         self._scatter_pu = np.sqrt(
             self._scatter_pu**2 + (variance - self._scatter_pu**2) / SCATTER_POLLS
         )

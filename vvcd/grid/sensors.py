@@ -15,7 +15,8 @@ _WIRINGS = np.array([1, np.sqrt(3), 2])  # to neutral, between phases, across a 
 
 def magnitudes(incidence: "csr_array[np.float64]", volts: Phasors) -> Floats:
     """The size of the voltage across each row's nodes, for one solution or a batch."""
-    return np.abs(np.asarray(incidence @ volts.T)).T
+    sizes: Floats = np.abs(np.asarray(incidence @ volts.T)).T
+    return sizes
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,8 @@ def describe(
         summary = f"Not operating: {fault.message}"
     elif state is None:
         summary = f"Not operating: {controller.blind}."
+    elif mode == "auto" and authority and not authority.acting:
+        summary = "Taking control at the next poll."
     elif mode == "auto":
         total = len(devices) - len(site.meter)
         summary = f"In control of {held} of {total} devices."

@@ -1,0 +1,39 @@
+"""How `vvcd` and `vvcd-sim` start and end. It imports little, so that Ctrl-C is caught early."""
+
+import os
+import sys
+from importlib import import_module
+from io import TextIOWrapper
+
+from vvcd.errors import InputError, VvcdError
+
+
+def use_one_thread() -> None:
+    """The matrices are small: more BLAS threads only spin, and on a busy machine run far slower."""
+    from threadpoolctl import threadpool_limits
+
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for a library that is yet to load
+    threadpool_limits(1)
+
+
+def launch(module: str = "vvcd.cli.main") -> None:
+    """Run that module's `app`. Exit 2 for bad input and 1 for a failure, with one message."""
+    if isinstance(sys.stdout, TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            use_one_thread()
+            import_module(module).app()
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except VvcdError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            print(f"{error.filename or 'Stopped'}: {error.strerror or error}.", file=sys.stderr)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would try to flush it again
+        sys.exit(1)
