@@ -6,8 +6,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.benchmarks.support import table
 from tests.faults.small import DEVICES, cloudy_day, small_site
-from vvcd.cli.launch import use_one_thread
 from vvcd.service.journal import Journal
 from vvcd_sim.bench import Bench
 from vvcd_sim.devices.device import Fault
@@ -32,28 +32,13 @@ async def week(path):
             bench.cycle.status()
         if hour % 24 == 23:
             gc.collect()
-            sizes = f"{resident_mb():.1f} | {sys.getallocatedblocks():,}"
-            rows.append(f"| {hour // 24 + 1} | {sizes} | {path.stat().st_size / 2**20:.2f} |")
+            sizes = f"{resident_mb():.1f}", f"{sys.getallocatedblocks():,}"
+            rows.append([hour // 24 + 1, *sizes, f"{path.stat().st_size / 2**20:.2f}"])
     bench.journal.close()
     return rows
 
 
-def run() -> str:
-    use_one_thread()
+def run():
     with tempfile.TemporaryDirectory() as folder:
         rows = asyncio.run(week(Path(folder) / "journal.sqlite"))
-    return "\n".join(
-        [
-            "The cycle, the drivers and the simulated plant in one process, on the small feeder of "
-            "`tests/faults`. One device falls silent each hour; the journal's limit is "
-            f"{JOURNAL_MB} MB.",
-            "",
-            "| after day | resident MB | Python memory blocks | journal MB |",
-            "|---|---|---|---|",
-            *rows,
-        ]
-    )
-
-
-if __name__ == "__main__":
-    print(run())
+    return table(["after day", "resident MB", "Python memory blocks", "journal MB"], rows)

@@ -35,7 +35,3 @@ def run(path=PICTURE) -> str:
         path.parent.mkdir(exist_ok=True)
         figure.savefig(path, dpi=130, metadata={"Software": None})
     return "![Voltages and taps on a cloudy day, without and with vvcd](report.png)"
-
-
-if __name__ == "__main__":
-    print(run())

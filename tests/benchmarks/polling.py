@@ -128,7 +128,3 @@ def run() -> str:
             f"and {command_us:.1f} µs to write a set point and read it back.",
         ]
     )
-
-
-if __name__ == "__main__":
-    print(run())

@@ -1,14 +1,9 @@
-"""vvcd's import and power flow beside OpenDSS: `python -m tests.benchmarks.powerflow`.
-
-Times are CPU time on one thread, the best of several rounds. Both solvers work to the same
-tolerance, and both start from their last solution.
-"""
+"""vvcd's import and power flow beside OpenDSS."""
 
 import itertools
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from tests.benchmarks.support import best_ms, table
 from tests.grid import reference
@@ -117,23 +112,13 @@ def races():
     rows = [
         tap_candidates("625 tap candidates, 34 buses, full sun", CASE / "feeder.dss", 1),
         tap_candidates("625 tap candidates, 34 buses, night", CASE / "feeder.dss", 0),
+        tap_changes("a tap change, 8,500 nodes with PV", FEEDERS / "ieee8500-pv.dss"),
+        tap_changes("a tap change, 8,500 nodes", FEEDERS / "public/8500-Node/Master.dss"),
     ]
-    if FEEDERS.exists():
-        rows += [
-            tap_changes("a tap change, 8,500 nodes with PV", FEEDERS / "ieee8500-pv.dss"),
-            tap_changes("a tap change, 8,500 nodes", FEEDERS / "public/8500-Node/Master.dss"),
-        ]
     return table(["work", "vvcd", "OpenDSS", "times as fast", "largest difference, pu"], rows)
 
 
-def run() -> str:
-    with threadpool_limits(1):
-        if not FEEDERS.exists():
-            return f"{races()}\n\nNo feeders at {FEEDERS}: set VVCD_SHARED for the rest."
-        header = ["feeder", "nodes", "voltage error, pu", "loss error, relative", "import, ms"]
-        header += ["cold solve, ms", "after 1% more load, ms", "120 nearby points, ms"]
-        return f"{races()}\n\n{table(header, map(by_size, reference.SHARED_FEEDERS))}"
-
-
-if __name__ == "__main__":
-    print(run())
+def run():
+    header = ["feeder", "nodes", "voltage error, pu", "loss error, relative", "import, ms"]
+    header += ["cold solve, ms", "after 1% more load, ms", "120 nearby points, ms"]
+    return f"{races()}\n\n{table(header, map(by_size, reference.SHARED_FEEDERS))}"

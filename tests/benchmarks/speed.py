@@ -5,8 +5,10 @@ import re
 import resource
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 from statistics import median
+from timeit import repeat
 from unittest.mock import patch
 
 from tests.benchmarks.days import PAPER, scratch
@@ -21,16 +23,17 @@ from vvcd_sim.dayfile import read_day
 FEEDERS = (PAPER, SHARED / "feeders" / "ieee123-pv.dss", SHARED / "feeders" / "ieee8500-pv.dss")
 
 
-def day_time():
+def day_time(runs=3):
     rows = []
     with scratch() as folder:
         site, day = make_site(folder), spread_day(PAPER, "summer-broken", folder)
         for strategy in ("adaptive", "shi-baran", "local"):
             command = [BIN / "vvcd-sim", "study", site.path, "--day", day, "--strategy", strategy]
-            started_s = time.monotonic()
-            subprocess.run(command, check=True, capture_output=True)
-            rows.append([f"`{strategy}`", f"{time.monotonic() - started_s:.1f} s"])
-    return table(["`vvcd-sim study` of summer-broken", "from start to exit"], rows)
+            run = partial(subprocess.run, command, check=True, capture_output=True)
+            times_s = repeat(run, number=1, repeat=runs)
+            rows.append([f"`{strategy}`", f"{min(times_s):.1f} s", f"{max(times_s):.1f} s"])
+    header = ["`vvcd-sim study` of summer-broken", f"fastest of {runs}", "slowest"]
+    return table(header, rows)
 
 
 async def think_times(site, day):
@@ -49,7 +52,7 @@ async def think_times(site, day):
     await bench.run(300)
     with patch.object(Controller, "think", timed):
         await bench.run(3600)
-    return [f"{median(ms):.3g} / {max(ms):,.0f} ms" for ms in times.values()]
+    return [f"{median(ms):,.1f} / {max(ms):,.0f} ms" for ms in times.values()]
 
 
 def start_up(feeder, folder):
