@@ -4,6 +4,7 @@ import asyncio
 import gc
 import sys
 import tempfile
+from multiprocessing import get_context
 from pathlib import Path
 
 from tests.benchmarks.support import table
@@ -38,7 +39,13 @@ async def week(path):
     return rows
 
 
-def run():
+def measure():
     with tempfile.TemporaryDirectory() as folder:
-        rows = asyncio.run(week(Path(folder) / "journal.sqlite"))
+        return asyncio.run(week(Path(folder) / "journal.sqlite"))
+
+
+def run():
+    """In a new process: a heap that other benchmarks have grown would hide a leak."""
+    with get_context("spawn").Pool(1) as pool:
+        rows = pool.apply(measure)
     return table(["after day", "resident MB", "Python memory blocks", "journal MB"], rows)

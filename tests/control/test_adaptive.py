@@ -53,8 +53,13 @@ async def test_a_capacitor_opens_at_light_load_and_waits_to_discharge(tmp_path):
     assert 10 * closed.count(0) >= site.capacitor[0].discharge_s
 
 
-async def test_a_ramp_wakes_the_var_loop_and_then_escalates(site):
-    bench = Bench(site, day_of((0, 0.7, 0.1), (1000, 0.7, 0.1), (1600, 0.25, 1)))
+@pytest.mark.parametrize(
+    ("dull", "bright"),
+    [((1000, 0.7, 0.1), (1600, 0.25, 1)), ((1000, 0.6, 0), (1450, 0.2, 1))],
+    ids=["steady", "so steep that the watts squeeze out the vars"],
+)
+async def test_a_ramp_wakes_the_var_loop_and_then_escalates(site, dull, bright):
+    bench = Bench(site, day_of((0, *dull[1:]), dull, bright))
     await bench.run(1000)
     highest, events = 0, []
     for _ in range(70):
@@ -100,6 +105,15 @@ async def test_the_energy_objective_lowers_the_voltage_and_the_import(tmp_path):
         assert not bench.plant.state.out_of_band
         imports[objective] = bench.plant.state.import_kw
     assert imports["energy"] < 0.98 * imports["loss"]
+
+
+async def test_the_energy_objective_holds_the_band_on_a_branched_feeder(shared, tmp_path):
+    site = make_site(tmp_path, shared / "feeders/ieee123-pv.dss", objective="energy")
+    bench, lowest = Bench(site, day_of((0, 0.5, 0), (1800, 0.55, 0))), []
+    for _ in range(180):
+        await bench.step()
+        lowest.append(bench.plant.state.v_min_pu)
+    assert 0.9499 < min(lowest) <= lowest[-1] < 0.955
 
 
 @pytest.mark.parametrize("strategy", ["adaptive", "shi-baran"])

@@ -23,7 +23,7 @@ WAKE_SUN = 0.15  # of the inverters' peak output
 ADVICE_S = 60  # between early wake-ups while nothing follows the advice
 
 PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
-TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012  # default prices, in hours of the peak loss
+TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012  # default prices, in hours of the station's stake
 EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
 SAME_SUN = 0.02  # of the peak output: an extreme this near the present needs no look of its own
 # Softer than for vars, which are cheaper to move; the softer, the less urgent the search.
@@ -32,11 +32,11 @@ ESCALATED_STIFFNESS, TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.05, 0.005
 
 def prices_kwh(station: Station) -> tuple[float, float]:
     """Of a tap step and of a capacitor switch."""
-    control, peak_loss_kw = station.site.control, station.network.peak_loss_kw
+    control, stake_kw = station.site.control, station.stake_kw
     tap, capacitor = control.tap_price_kwh, control.capacitor_price_kwh
     return (
-        TAP_PRICE_H * peak_loss_kw if tap is None else tap,
-        CAPACITOR_PRICE_H * peak_loss_kw if capacitor is None else capacitor,
+        TAP_PRICE_H * stake_kw if tap is None else tap,
+        CAPACITOR_PRICE_H * stake_kw if capacitor is None else capacitor,
     )
 
 
@@ -60,7 +60,7 @@ class Adaptive:
     ) -> Plan:
         station, dispatcher, positions = self._station, self._dispatcher, state.point.positions
         sensitivity = dispatcher.sensitivity(state, authority)
-        self._weather.observe(state, sensitivity, now_s)
+        self._weather.observe(state, authority, sensitivity, now_s)
         margin_pu = self._weather.margin_pu(state, sensitivity)
         move = self._move and self._move.remaining(positions, authority, now_s)
         depth = self._depth(state.v_pu, margin_pu)

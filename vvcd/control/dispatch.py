@@ -108,15 +108,13 @@ class Dispatcher:
         changed = unset if thrifty else np.ones(groups.count, dtype=bool)
         room_pu = np.maximum(margin_pu, -self._station.band.excess_pu(at.v_pu))
         for _ in range(MAX_PROGRAMS if authority.free.any() else 0):
-            program = self.program(state, authority, at, margin_pu)
-            room = program.room()
-            change = program.solve(room).change_kvar
+            program, change = self._solve(state, authority, at, margin_pu)
             if not changed.all():
                 changed = changed | self._matters(change, sensitivity, room_pu)
                 if not changed.any():
                     break
                 program.hold(~changed)
-                change = program.solve(room).change_kvar
+                change = program.solve(program.room()).change_kvar
             totals = groups.total(at.kvar * authority.free) + change
             rewritten = authority.free & changed[groups.of_inverter]
             kvar = np.where(rewritten, groups.share_out(totals, *limits), start)
@@ -124,6 +122,19 @@ class Dispatcher:
             if linear:
                 break
         return at, authority.free & changed[groups.of_inverter]
+
+    def _solve(
+        self, state: FeederState, authority: Authority, at: Outlook, margin_pu: Floats
+    ) -> tuple[VarProgram, Floats]:
+        """A program that watches every node that matters to it, and its change of the totals."""
+        slopes = self.sensitivity(state, authority).voltage
+        for _ in range(MAX_PROGRAMS):
+            program = self.program(state, authority, at, margin_pu)
+            answer = program.solve(program.room())
+            if not (nodes := program.overlooked(answer, answer.change_kvar @ slopes)):
+                break
+            self._rows = Rows(self._station, [*self._rows.alone, *nodes])
+        return program, answer.change_kvar
 
     def _advance(
         self, state: FeederState, program: VarProgram, at: Outlook, kvar: Floats, rise_pu: Floats

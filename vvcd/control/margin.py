@@ -3,6 +3,7 @@
 import numpy as np
 
 from vvcd.control.cascade import regions
+from vvcd.control.plan import Authority
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.estimate import FeederState
 from vvcd.grid.model import Floats
@@ -29,13 +30,16 @@ class Weather:
         self._tapped = regions(network)[~network.is_capacitor].any(axis=0)
         self._ratings_kva = station.groups.total(network.rating_kva)
         self._widest_pu = WIDEST * (station.band.high_pu - station.band.low_pu).clip(max=1)
-        self._last: tuple[FeederState, float] | None = None
+        self._last: tuple[FeederState, tuple[Floats, Floats], float] | None = None
         self._ramp_pu: Floats | float = 0.0
         self.dull_kw, self.bright_kw = peak_kw, 0 * peak_kw
 
-    def observe(self, state: FeederState, sensitivity: Sensitivity, now_s: float) -> None:
-        last, then_s = self._last or (state, now_s)
-        self._last = state, now_s
+    def observe(
+        self, state: FeederState, authority: Authority, sensitivity: Sensitivity, now_s: float
+    ) -> None:
+        limits = authority.limits_kvar(state.kw)
+        last, last_limits, then_s = self._last or (state, limits, now_s)
+        self._last = state, limits, now_s
         self._ramp_pu *= np.exp((then_s - now_s) / RAMP_FADE_S)
         fade = np.exp((then_s - now_s) / SUN_FADE_S)
         self.dull_kw = state.kw + fade * np.minimum(self.dull_kw - state.kw, 0)
@@ -43,7 +47,10 @@ class Weather:
         # A poll in which a tap moved or a sensor came or went says little about the weather.
         same_taps = state.point.positions.tobytes() == last.point.positions.tobytes()
         if same_taps and state.used.tobytes() == last.used.tobytes():
-            own_pu = self._groups.total(state.kvar - last.kvar) @ sensitivity.voltage
+            # Vars that rising watts squeezed out of an inverter are the weather's doing.
+            asked = np.where(np.isnan(authority.setpoint_kvar), 0, authority.setpoint_kvar)
+            squeezed = asked.clip(*last_limits) - asked.clip(*limits)
+            own_pu = self._groups.total(state.kvar - last.kvar + squeezed) @ sensitivity.voltage
             polls = max((now_s - then_s) / self._control.poll_s, 1)
             ramp_pu = np.abs(state.v_pu - last.v_pu - own_pu) / polls
             self._ramp_pu = np.maximum(self._ramp_pu, np.minimum(ramp_pu, LARGEST_RAMP_PU))

@@ -2,8 +2,10 @@
 
 Its unknowns are the changes of the groups' totals. It watches the highest and the lowest node of
 each zone, and pays for any part of a margin that they take, so there is always a best answer.
+A node that an answer would push past those becomes a zone of its own.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import daqp
@@ -16,6 +18,8 @@ from vvcd.grid.sensitivity import Sensitivity
 DAMPING = 0.02  # keeps near neighbours from trading vars for next to no gain
 NARROWEST_PU = 0.0003  # a thinner margin is weighted as this one, or it would outweigh all others
 EDGE_PU = 0.001  # at any node, this much beyond the band costs as a whole margin does
+OVERLOOKED = 0.2  # of a margin: a node that takes this much more than its zone's row needs its own
+MOST_ALONE = 48  # the latest such nodes, so that the program stays small
 _SOFT = 8  # DAQP's mark for a constraint that may be broken at a price
 
 
@@ -30,9 +34,11 @@ class Answer:
 class Rows:
     """The watched nodes, laid out by zone."""
 
-    def __init__(self, station: Station) -> None:
-        watched = station.band.watched
-        zone = station.network.zones.of_node[watched]
+    def __init__(self, station: Station, alone: Sequence[int] = ()) -> None:
+        watched, zone = station.band.watched, station.network.zones.of_node.copy()
+        self.alone = list(alone[-MOST_ALONE:])
+        zone[self.alone] = -1 - np.arange(len(self.alone))
+        zone = zone[watched]
         self.nodes = watched[np.argsort(zone, kind="stable")]
         _, self.starts, self.zone = np.unique(np.sort(zone), return_index=True, return_inverse=True)
 
@@ -56,17 +62,17 @@ class VarProgram:
         bounds_kvar: tuple[Floats, Floats],
         stiffness: float,
     ) -> None:
-        """A node at the very edge of the band costs `stiffness` / 2 times the peak loss."""
+        """A node at the very edge of the band costs `stiffness` / 2 times the stake."""
         network, band = station.network, station.band
         self._rows, self._stiffness, self._coupling = rows, stiffness, sensitivity.coupling
-        # The solver sees each total in units of its group's rating, and cost in peak losses.
-        self._kw = network.peak_loss_kw
+        # The solver sees each total in units of its group's rating, and cost in stakes.
+        self._kw = station.stake_kw
         self.stiffness_kw = stiffness * self._kw
         self._kvar = kvar = np.maximum(station.groups.total(network.rating_kva), 1e-3)
         inset_pu = margin_pu - BAND_TOLERANCE_PU
         self._over = (v_pu + inset_pu - band.high_pu)[rows.nodes]
         self._under = (band.low_pu + inset_pu - v_pu)[rows.nodes]
-        nodes = np.concatenate([rows.worst_nodes(self._over), rows.worst_nodes(self._under)])
+        nodes = self._worst_nodes(0)
         # Each of these nodes has two rows: one where its margin starts, one at the band's edge.
         margins = margin_pu[nodes]
         self._beyond = np.concatenate([0 * margins, margins])
@@ -98,6 +104,12 @@ class VarProgram:
             change * self._kvar, float(cost_kw + self.penalty_kw(left)), room, np.maximum(-left, 0)
         )
 
+    def overlooked(self, answer: Answer, rise_pu: Floats) -> list[int]:
+        """The nodes that `answer`, with this effect, takes further than it knows."""
+        slip = -self.room(rise_pu) - answer.taken
+        nodes = self._worst_nodes(rise_pu[self._rows.nodes])
+        return np.unique(nodes[slip[: len(nodes)] > OVERLOOKED]).tolist()  # type: ignore[no-any-return]
+
     def penalty_kw(self, room: Floats) -> Floats:
         penalty: Floats = np.sum(np.minimum(room, 0) ** 2, axis=-1) * self.stiffness_kw / 2
         return penalty
@@ -120,6 +132,10 @@ class VarProgram:
         most_kw = self.penalty_kw(room - used) - self.penalty_kw(known.room - used)
         shared_kw = known.cost_kw + tilt @ change * self._kw
         return shared_kw + least * self._kw, shared_kw + most_kw
+
+    def _worst_nodes(self, shift_pu: Floats | float) -> Ints:
+        sides = self._over + shift_pu, self._under - shift_pu
+        return np.concatenate([self._rows.worst_nodes(side) for side in sides])
 
     def _tilt(self, steps: Ints) -> Floats:
         return steps @ self._coupling * self._kvar / self._kw

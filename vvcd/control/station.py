@@ -13,6 +13,7 @@ from vvcd.grid.sensors import Sensors
 from vvcd.site import Site
 
 BAND_TOLERANCE_PU = 1e-4  # finer than any meter: a node this close to a limit is not beyond it
+NEAR_PU = 1.01, 0.99  # inside any load's cut-overs
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,20 @@ class Station:
     @property
     def feeder(self) -> Feeder:
         return self.network.feeder
+
+    @cached_property
+    def stake_kw(self) -> float:
+        """The objective's scale, so that one set of prices and penalties serves every feeder.
+
+        The loss changes by twice itself for each pu. Loads count by the same measure.
+        """
+        network = self.network
+        if self.site.control.objective == "loss":
+            return network.peak_loss_kw
+        drawn = self.feeder.legs.response.power
+        high, low = (drawn(network.load_kva, np.full(len(network.load_kva), v)) for v in NEAR_PU)
+        slope_kw = (high - low).real.sum() / (NEAR_PU[0] - NEAR_PU[1])
+        return network.peak_loss_kw + abs(float(slope_kw)) / 2
 
     @cached_property
     def blocks(self) -> Ints:

@@ -70,7 +70,8 @@ class Estimator:
         zone_phase[zones.of_node] = zones.phase
         self._in_phase = np.arange(3)[:, None] == zone_phase[loaded]
         by_zone = (loaded[:, None] == zones.of_leg) * network.load_kva
-        self._load_shapes = np.vstack([by_zone, 1j * self._in_phase @ by_zone.real])
+        apart = network.load_kva * network.feeder.legs.is_fixed  # these may not follow their zone
+        self._load_shapes = np.vstack([by_zone, 1j * self._in_phase @ by_zone.real, apart])
         self._fixed_kva = network.typical.power_kva * ~network.feeder.legs.is_load
         sizes = [len(self._load_shapes), 2, len(network.flow.source_nodes), len(network.lowest)]
         edges = np.cumsum([0, *sizes, zones.count])
@@ -228,7 +229,7 @@ class Estimator:
         """Each row is one independent way in which the unknowns may be off."""
         zones = self._in_phase.shape[1]
         own = np.full(len(self._mean), ZONE_LOAD)
-        own[zones : self._loads.stop] = LOAD_VARS
+        own[zones : self._loads.stop] = *[LOAD_VARS] * 3, LOAD
         own[self._unseen] = UNSEEN_SUN if sun_is_seen else UNSEEN_SUN_ALONE, UNSEEN_VARS
         own[self._source] = SOURCE_UNBALANCE_PU
         span = self._network.highest - self._network.lowest

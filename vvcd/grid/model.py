@@ -30,6 +30,7 @@ class Legs:
     incidence: "csr_array[np.float64]"  # legs x nodes: gives each leg's voltage, in its own pu
     power_kva: Phasors  # drawn at 1 pu, as the file has it; negative where it is injected
     is_load: Bools
+    is_fixed: Bools  # a load that the file keeps from following the others
     response: VoltageResponse
 
 

@@ -34,7 +34,6 @@ class Network:
         self.typical = self.injecting(replace(self.flow.nominal, power_kva=power), 0 * self.peak_kw)
         self.typical_volts = self.flow.solve(self.typical)
         loss_kw = float(self.flow.loss_kw(self.typical_volts, self.typical.positions))
-        # Prices and penalties scale with this, so that one tuning serves every size of feeder.
         self.peak_loss_kw = max(loss_kw / TYPICAL_LOAD**2, 0.005 * self.peak_kva)
         # Switches x nodes: the rise in voltage for one step up.
         self.reach_pu = self.step_response(self.typical, self.typical_volts)[0]

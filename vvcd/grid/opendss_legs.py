@@ -31,6 +31,7 @@ from vvcd.grid.script import Dss
 _FULL_PROPERTIES = 1  # OpenDSS's JSON then has the defaults too
 _SOLID_SIEMENS = 1e6  # OpenDSS's own, for a neutral that is grounded with no impedance
 _ADMITTANCE_MODEL = 2  # `Set LoadModel=Admittance`
+_FIXED = 1  # `status=fixed`
 
 Properties = dict[str, Any]
 
@@ -45,6 +46,7 @@ class Unit:
     curve: Curve
     power_kva: Phasors  # what each leg draws at 1 pu
     inverter: Inverter | None = None
+    is_fixed: bool = False
 
     @property
     def nodes(self) -> Ints:
@@ -82,7 +84,8 @@ def read_loads(dss: Dss, nodes: Nodes) -> tuple[list[Unit], list[Element]]:
         if not is_delta and ends[-1] != GROUND and load.Rneut() == load.Xneut() == 0:
             grounding = np.array([[_SOLID_SIEMENS]], complex)
             groundings.append(Element(name, ends[None, -1:], 1, grounding, is_shunt=True))
-        units.append(Unit(name, _pairs(ends.tolist(), legs), rated_v, curve, power))
+        pairs, is_fixed = _pairs(ends.tolist(), legs), load.Status() == _FIXED
+        units.append(Unit(name, pairs, rated_v, curve, power, is_fixed=is_fixed))
     return units, groundings
 
 
@@ -141,6 +144,7 @@ def make_legs(units: Sequence[Unit], nodes: Nodes) -> Legs:
         incidence=coo_array((scale[kept], (np.nonzero(kept)[0], ends[kept])), shape).tocsr(),
         power_kva=np.concatenate([np.empty(0, complex), *(unit.power_kva for unit in units)]),
         is_load=np.array([unit.name.startswith("load.") for unit in owners], bool),
+        is_fixed=np.array([unit.is_fixed for unit in owners], bool),
         response=VoltageResponse([unit.curve for unit in owners]),
     )
 
