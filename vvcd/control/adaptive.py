@@ -24,6 +24,7 @@ ADVICE_S = 60  # between early wake-ups while nothing follows the advice
 
 PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
 TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012  # default prices, in hours of the station's stake
+ENERGY_PRICE = 0.6  # of a stake that loads have raised, or a light load would never be worth a step
 EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
 SAME_SUN = 0.02  # of the peak output: an extreme this near the present needs no look of its own
 # Softer than for vars, which are cheaper to move; the softer, the less urgent the search.
@@ -32,7 +33,8 @@ ESCALATED_STIFFNESS, TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.05, 0.005
 
 def prices_kwh(station: Station) -> tuple[float, float]:
     """Of a tap step and of a capacitor switch."""
-    control, stake_kw = station.site.control, station.stake_kw
+    control = station.site.control
+    stake_kw = max(station.network.peak_loss_kw, ENERGY_PRICE * station.stake_kw)
     tap, capacitor = control.tap_price_kwh, control.capacitor_price_kwh
     return (
         TAP_PRICE_H * stake_kw if tap is None else tap,
