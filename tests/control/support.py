@@ -12,6 +12,7 @@ from vvcd.grid.script import open_circuit
 from vvcd.site import load_site
 from vvcd_sim.day import Day
 
+PAPER = f'Redirect "{CASE / "feeder.dss"}"\n'
 CASE_1_TAPS = np.array([8, 10, 7, 8])
 
 
@@ -20,6 +21,11 @@ def make_site(folder, feeder=CASE / "feeder.dss", edit=lambda text: text, **cont
     path.write_text(edit(path.read_text()))
     site = load_site(path)
     return site.model_copy(update={"control": site.control.model_copy(update=control)})
+
+
+def variant(tmp_path, text, **control):
+    (tmp_path / "variant.dss").write_text(PAPER + text)
+    return make_site(tmp_path, tmp_path / "variant.dss", **control)
 
 
 def with_entries(site, kind, **settings):

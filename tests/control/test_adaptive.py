@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.control.support import alarms_of, day_of, make_site, steps_in
+from tests.control.support import alarms_of, day_of, make_site, steps_in, variant
 from tests.support import CASE, spread_day
 from vvcd.service.station import load_station
 from vvcd.site import Level
@@ -12,16 +12,10 @@ from vvcd_sim.bench import Bench
 from vvcd_sim.dayfile import read_day
 from vvcd_sim.study import run_study
 
-PAPER = f'Redirect "{CASE / "feeder.dss"}"\n'
 BANK = """
 New Capacitor.bank bus1=844 kv=24.9 kvar=240
 New CapControl.bank capacitor=bank element=line.842_844 type=voltage ptratio=120 on=110 off=129
 """
-
-
-def variant(tmp_path, text, **control):
-    (tmp_path / "variant.dss").write_text(PAPER + text)
-    return make_site(tmp_path, tmp_path / "variant.dss", **control)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.control.support import alarms_of, day_of, make_site, steps_in
+from tests.control.support import alarms_of, day_of, steps_in, variant
 from tests.support import CASE
 from vvcd_sim.bench import Bench
 from vvcd_sim.day import Day
@@ -42,9 +42,7 @@ async def test_the_source_voltage_is_measured_not_assumed(site, tmp_path):
 
 
 async def test_a_fixed_load_is_not_taken_for_a_wrong_meter(tmp_path):
-    feeder = tmp_path / "fixed.dss"
-    feeder.write_text(f'Redirect "{CASE / "feeder.dss"}"\nBatchEdit Load.l890.* status=fixed')
-    bench = Bench(make_site(tmp_path, feeder), day_of((0, 0.1, 0)))
+    bench = Bench(variant(tmp_path, "BatchEdit Load.l890.* status=fixed"), day_of((0, 0.1, 0)))
     await bench.run(600)
     assert worst_error_pu(bench) < 0.001
     assert not bench.cycle.status().alarms
