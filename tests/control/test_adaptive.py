@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from tests.control.support import alarms_of, day_of, make_site, steps_in, variant
@@ -83,6 +84,19 @@ async def test_a_band_that_cannot_be_held_raises_an_alarm_and_does_not_hunt(tmp_
     (alarm,) = alarms_of(bench, "out_of_band")
     assert alarm.subject in bench.plant.nodes
     assert alarm.subject in alarm.message
+
+
+async def test_taps_do_not_chase_a_flickering_load_but_follow_its_drop(tmp_path):
+    site = variant(tmp_path, "BatchEdit PVSystem..* enabled=no", v_min_pu=0.985)
+    loads = np.random.default_rng(1).normal(0.7, 0.012, 121)
+    flicker = [(60 * minute, load, 0) for minute, load in enumerate(loads)]
+    bench = Bench(site, day_of(*flicker, (7230, 0.7, 0), (7240, 0.4, 0)))
+    await bench.run(1800)
+    assert len(steps_in(await bench.run(5440))) <= 12
+    assert alarms_of(bench, "out_of_band")
+    assert steps_in(await bench.run(20))
+    await bench.run(180)
+    assert not bench.plant.state.out_of_band
 
 
 async def test_the_energy_objective_lowers_the_voltage_and_the_import(tmp_path):

@@ -8,6 +8,7 @@ from vvcd.control.cascade import neighbour_moves
 from vvcd.control.dispatch import Dispatcher, Outlook
 from vvcd.control.margin import Weather
 from vvcd.control.plan import Authority, Move, Plan, tap_decision, var_decision
+from vvcd.control.standoff import Standoff
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.control.tap_descent import descend
 from vvcd.grid.estimate import FeederState
@@ -48,6 +49,7 @@ class Adaptive:
         network = station.network
         self._dispatcher = Dispatcher(station)
         self._weather = Weather(station)
+        self._standoff = Standoff(station.band, len(network.lowest))
         self._moves = neighbour_moves(network)
         tap_kwh, capacitor_kwh = prices_kwh(station)
         self._price_kw = np.where(network.is_capacitor, capacitor_kwh, tap_kwh) / PAYBACK_H
@@ -55,7 +57,7 @@ class Adaptive:
         self._dispatched = 0 * network.peak_kw, -np.inf  # the output then, and when
         # How deep in its margin each node was left by the last try of each loop.
         self._after_vars = self._after_taps = np.zeros(len(station.feeder.nodes))
-        self._ways = b""
+        self._ways = self._searched_ways = b""
 
     def decide(
         self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
@@ -84,10 +86,18 @@ class Adaptive:
         if "var" in due:  # a node that is out of band gets another try
             self._after_taps = np.where(depth > 1, 0, self._after_taps)
         escalation = self._cause(ahead.v_pu, depth, ESCALATE, self._after_taps)
+        if depth.max() <= ESCALATE:
+            self._standoff.end()
+        waiting = self._standoff.lasts(ahead.v_pu, now_s) and self._ways == self._searched_ways
+        if waiting and "var" not in due:
+            escalation = None
 
         decisions = []
         if escalation or ("tap" in due and not move):
-            target = self._search(state, authority, ahead, escalation is not None)
+            allowed = self._standoff.narrow(authority, ahead.point.positions, now_s)
+            target = self._search(state, allowed, ahead, escalation is not None)
+            if not move:  # a long move may overshoot, and must be free to come back
+                self._standoff.note_steps(target - positions, now_s)
             moving = target != positions
             why = escalation or (station.site.control.objective if moving.any() else "schedule")
             move = Move(target, moving, why, escalation is not None, now_s)
@@ -96,7 +106,8 @@ class Adaptive:
                 expected = dispatcher.optimise(state, authority, margin_pu, target)[0]
                 outlook, changed = best_vars(move)
             decisions.append(tap_decision(station, state, move, expected.v_pu))
-            self._after_taps = depth
+            self._after_taps, self._searched_ways = depth, self._ways
+            self._standoff.note_search(expected.v_pu, now_s)
             move = move if moving.any() else None
         self._move = move
         self._dispatched = state.kw, now_s

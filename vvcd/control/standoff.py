@@ -1,0 +1,48 @@
+"""Patience while no setting holds the band, or the taps would chase every flicker of load."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vvcd.control.plan import Authority
+from vvcd.control.station import Band
+from vvcd.grid.model import Floats, Ints
+
+LASTS_S = 900  # from the last search that failed, and from a step to its reversal
+WORSE_PU = 0.005  # nearly a tap step: a violation that grows by this much is no flicker
+
+
+class Standoff:
+    def __init__(self, band: Band, switches: int) -> None:
+        self._band = band
+        self._left_pu, self._until_s = np.zeros(len(band.low_pu)), -np.inf
+        self._way = np.zeros(switches, dtype=np.intp)  # of each switch's last move in a standoff
+        self._moved_s = np.zeros(switches)
+
+    def lasts(self, v_pu: Floats, now_s: float) -> bool:
+        """A recent search left the feeder out of band, and no node is much further out now."""
+        if now_s >= self._until_s or (self._band.excess_pu(v_pu) > self._left_pu + WORSE_PU).any():
+            self.end()
+        return now_s < self._until_s
+
+    def end(self) -> None:
+        self._until_s, self._way = -np.inf, 0 * self._way
+
+    def narrow(self, authority: Authority, positions: Ints, now_s: float) -> Authority:
+        """Without the ways back from recent moves."""
+        way = self._way * (now_s - self._moved_s < LASTS_S)
+        return replace(
+            authority,
+            lowest=np.where(way > 0, np.maximum(positions, authority.lowest), authority.lowest),
+            highest=np.where(way < 0, np.minimum(positions, authority.highest), authority.highest),
+        )
+
+    def note_steps(self, steps: Ints, now_s: float) -> None:
+        if now_s < self._until_s:
+            self._way = np.where(steps, np.sign(steps), self._way)
+            self._moved_s[steps != 0] = now_s
+
+    def note_search(self, expected_pu: Floats, now_s: float) -> None:
+        if not self._band.holds(expected_pu):
+            self._left_pu = np.maximum(self._band.excess_pu(expected_pu), 0)
+            self._until_s = now_s + LASTS_S
