@@ -89,6 +89,7 @@ AlarmKind = Literal[
     "model_mismatch",  # a meter keeps disagreeing with the model
     "locked_out",
     "budget_spent",
+    "handed_back",  # a tap changer with no steps left today, whose voltage ran away
     "local_switch",
     "no_timer",  # not controlled, as it would not fall back by itself
     "blind",  # too little is measured to see the feeder

@@ -66,8 +66,13 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
         mend = f"Inspect it, then run `vvcd release SITE {name}`"
         yield Alarm("locked_out", name, f"{name} is locked out: {why}. {mend}.")
     for name, guard in limiter.guards.items():
-        if not guard.budget(snapshot.now_s):
-            yield Alarm("budget_spent", name, f"{name} has spent its steps and stays where it is.")
+        if guard.handed_back:
+            why = "its day's steps were spent, and its voltage stayed far out of band"
+            yield Alarm("handed_back", name, f"{name} is left to its own control: {why}.")
+        elif not guard.budget(snapshot.now_s):
+            yield Alarm(
+                "budget_spent", name, f"{name} has spent its steps, so vvcd cannot move it."
+            )
 
 
 def left_held(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:

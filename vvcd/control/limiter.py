@@ -1,7 +1,7 @@
 """The one gate for every command: leases, budgets, dwell times, voltage blocks and lock-outs."""
 
 from collections.abc import Iterable
-from math import inf
+from math import inf, isnan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +26,21 @@ class Failure(NamedTuple):
     times: int  # in a row
     at_s: float
     detail: str
+
+
+class Voltage(NamedTuple):
+    """At a switch, in pu. `measured` is NaN without a reading."""
+
+    measured: float
+    estimated: float
+    low: float
+    high: float
+
+    @property
+    def excess_pu(self) -> float:
+        """How far out of band it is by both accounts."""
+        both = (self.measured, self.estimated)
+        return 0 if isnan(self.measured) else max(min(both) - self.high, self.low - max(both))
 
 
 class Limiter:
@@ -116,25 +131,36 @@ class Limiter:
 
     def _refused(self, now_s: float) -> set[str]:
         waiting = {n for n, f in self.failures.items() if f.times > 1 and now_s - f.at_s < RETRY_S}
-        return waiting.union(self.locked, self.barred)
+        return waiting.union(self.locked, self.barred, self.handed_back)
 
-    def _ways(self, name: str, snapshot: Snapshot, state: FeederState) -> tuple[bool, bool]:
-        """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
+    @property
+    def handed_back(self) -> list[str]:
+        """The tap changers that are left to their own control until they have steps again."""
+        return [name for name, guard in self.guards.items() if guard.handed_back]
+
+    def _voltage(self, name: str, snapshot: Snapshot, state: FeederState) -> Voltage:
         station, control = self._station, self._station.site.control
         slot = station.voltage_slots[name].start
         node, measured = station.sensors.nodes[slot], snapshot.measurements.readings[slot]
         low, high = station.band.low_pu[node], station.band.high_pu[node]
         if high == inf:
             low, high = control.v_min_pu, control.v_max_pu
-        fall = not (measured <= low or state.v_pu[node] <= low)
-        rise = not (measured >= high or state.v_pu[node] >= high)
-        return (fall, rise) if self._raises[station.switches[name]] > 0 else (rise, fall)
+        return Voltage(measured, state.v_pu[node], low, high)
+
+    def _ways(self, name: str, snapshot: Snapshot, state: FeederState) -> tuple[bool, bool]:
+        """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
+        measured, estimated, low, high = self._voltage(name, snapshot, state)
+        fall = not (measured <= low or estimated <= low)
+        rise = not (measured >= high or estimated >= high)
+        return (fall, rise) if self._raises[self._station.switches[name]] > 0 else (rise, fall)
 
     def limit(
         self, plan: Plan, authority: Authority, snapshot: Snapshot, state: FeederState
     ) -> list[Command]:
         """As much of the plan as is allowed now, and the leases that are due."""
         station, now_s, positions = self._station, snapshot.now_s, state.point.positions
+        for name, guard in self.guards.items():
+            guard.watch_voltage(self._voltage(name, snapshot, state).excess_pu, now_s)
         due_s, refused = now_s - self._lease_s / RENEWALS, self._refused(now_s)
         doubted = [
             name
@@ -143,7 +169,7 @@ class Limiter:
             if now_s - since_s >= DOUBT_S
             and not (name in self.guards and self.guards[name].moving(now_s))
         ]
-        commands = self.releases(snapshot, [*self.locked, *doubted])
+        commands = self.releases(snapshot, [*self.locked, *self.handed_back, *doubted])
         steps = 0 * positions
         if plan.move:
             steps = authority.next_positions(positions, plan.move.goal(positions)) - positions

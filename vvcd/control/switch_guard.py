@@ -11,6 +11,9 @@ from vvcd.values import SwitchReading
 
 HOUR_S, DAY_S = 3600, 86_400
 BUSY_S = 600  # not ready for this long, beyond any discharge time, is a jammed drive
+# A tap changer with no steps left for the day is handed back once its own voltage has been this
+# far out of band for this long. It is taken again when no more than this share of them is spent.
+STRANDED_PU, STRANDED_S, RESUME_SHARE = 0.01, 600, 0.9
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,8 @@ class SwitchGuard:
         self._busy_limit_s = BUSY_S + (entry.discharge_s if isinstance(entry, Capacitor) else 0)
         self.pulse: Pulse | None = None  # sent, and not yet confirmed by position
         self.operations = 0  # confirmed since the process started
+        self.handed_back = False
+        self._stranded_s = inf  # since when
         self._steps_s: list[float] = []  # the last day's pulses
         self._moved_s, self._direction = -inf, 0  # the last movement, whoever caused it
         self._opened_s = -inf
@@ -105,6 +110,18 @@ class SwitchGuard:
         """The steps that it may still take."""
         hourly = self.entry.steps_per_hour - self.steps_within(HOUR_S, now_s)
         return max(0, min(hourly, self.entry.steps_per_day - self.steps_within(DAY_S, now_s)))
+
+    def watch_voltage(self, excess_pu: float, now_s: float) -> None:
+        """To hold a tap that vvcd cannot move for hours would keep its own control from helping."""
+        spent, allowed = self.steps_within(DAY_S, now_s), self.entry.steps_per_day
+        stranded = (
+            isinstance(self.entry, TapChanger) and spent >= allowed and excess_pu > STRANDED_PU
+        )
+        self._stranded_s = min(self._stranded_s, now_s) if stranded else inf
+        if now_s - self._stranded_s >= STRANDED_S:
+            self.handed_back = True
+        elif spent < allowed and spent <= RESUME_SHARE * allowed:
+            self.handed_back = False
 
     def span(self, position: int, now_s: float) -> tuple[int, int]:
         """The positions that it may go to. One beyond its limits may still come back."""

@@ -112,6 +112,8 @@ def _device(controller: Controller, entry: Device, now_s: float) -> DeviceStatus
             for phases in (reading.kw, reading.kvar)
         )
     guard = limiter.guards.get(name)
+    if guard and guard.handed_back:
+        note = note or "handed back until it has steps again"
     controlled = False
     if snapshot and name not in snapshot.down and limiter.leased(name, now_s):
         taken_since = limiter.leases[name] >= snapshot.samples[name].at_s
