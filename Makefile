@@ -2,21 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint figures
+.PHONY: demo dev test lint figures
 
 demo: $(VENV)/.run
 	@$(BIN)/vvcd-sim demo
 
-test: $(VENV)/.dev
-	$(BIN)/pytest -n 2
+dev: $(VENV)/.dev
 
-lint: $(VENV)/.dev
+test: dev
+	$(BIN)/pytest -n 3 --dist worksteal
+
+lint: dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-figures: $(VENV)/.dev
+figures: dev
 	$(BIN)/python -m tests.benchmarks
 
 $(VENV)/.run: pyproject.toml
@@ -24,6 +26,7 @@ $(VENV)/.run: pyproject.toml
 	$(BIN)/pip install --quiet --disable-pip-version-check -e .
 	@touch $@
 
-$(VENV)/.dev: $(VENV)/.run
+$(VENV)/.dev: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check -e '.[dev]'
-	@touch $@
+	@touch $@ $(VENV)/.run
