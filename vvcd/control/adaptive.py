@@ -49,7 +49,7 @@ class Adaptive:
         network = station.network
         self._dispatcher = Dispatcher(station)
         self._weather = Weather(station)
-        self._standoff = Standoff(station.band, len(network.lowest))
+        self._standoff = Standoff(station)
         self._moves = neighbour_moves(network)
         tap_kwh, capacitor_kwh = prices_kwh(station)
         self._price_kw = np.where(network.is_capacitor, capacitor_kwh, tap_kwh) / PAYBACK_H

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from vvcd.control.cascade import regions
 from vvcd.control.plan import Authority
-from vvcd.control.station import Band
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.model import Floats, Ints
 
 LASTS_S = 900  # from the last search that failed, and from a step to its reversal
@@ -13,8 +14,9 @@ WORSE_PU = 0.005  # nearly a tap step: a violation that grows by this much is no
 
 
 class Standoff:
-    def __init__(self, band: Band, switches: int) -> None:
-        self._band = band
+    def __init__(self, station: Station) -> None:
+        band, switches = station.band, len(station.feeder.switches)
+        self._band, self._reached = band, regions(station.network).any(axis=0)
         self._left_pu, self._until_s = np.zeros(len(band.low_pu)), -np.inf
         self._way = np.zeros(switches, dtype=np.intp)  # of each switch's last move in a standoff
         self._moved_s = np.zeros(switches)
@@ -43,6 +45,7 @@ class Standoff:
             self._moved_s[steps != 0] = now_s
 
     def note_search(self, expected_pu: Floats, now_s: float) -> None:
-        if not self._band.holds(expected_pu):
-            self._left_pu = np.maximum(self._band.excess_pu(expected_pu), 0)
-            self._until_s = now_s + LASTS_S
+        """A node above every switch is no reason to be slow for the others."""
+        left_pu = np.maximum(self._band.excess_pu(expected_pu), 0)
+        if (left_pu[self._reached] > BAND_TOLERANCE_PU).any():
+            self._left_pu, self._until_s = left_pu, now_s + LASTS_S
