@@ -37,7 +37,7 @@ from .options import (
 if TYPE_CHECKING:
     from vvcd.site import Site
 
-    from .day import Day
+    from .days.day import Day
 
 STRATEGIES = ("adaptive", "shi-baran", "local")
 MAX_METER_ERROR_PCT = 20
@@ -56,7 +56,7 @@ def demo(
     ] = DEFAULT_PORT,
 ) -> None:
     """Watch the daemon control the built-in feeder through a cloudy day."""
-    from .demo import run_demo
+    from .live.demo import run_demo
 
     check_range("--speed", speed, 0.01, MAX_SPEED)
     check_range("--hours", hours, 0.01, 48)
@@ -89,8 +89,8 @@ def study(
     picks: Picks = PLAIN,
 ) -> None:
     """Run a day in virtual time through the daemon's own cycle, and score it."""
-    from .study import notes_on, run_study
-    from .terminal import print_scores, progress_for
+    from .study.run import notes_on, run_study
+    from .study.terminal import print_scores, progress_for
 
     check_range("--meter-error", meter_error, 0, MAX_METER_ERROR_PCT)
     start_s = _seconds(start)
@@ -125,7 +125,7 @@ def study(
         if trace:
             _save(trace, studies[0].record.write_trace)
         if report:
-            from .report import render_report
+            from .study.report import render_report
 
             page = render_report(loaded, chosen, studies, meter_error)
             _save(report, lambda file: file.write(page))
@@ -144,11 +144,11 @@ def serve(
     picks: Picks = PLAIN,
 ) -> None:
     """Serve the site's devices over Modbus/TCP, on a simulated feeder, until stopped."""
-    from vvcd.service.logs import configure_logs
+    from vvcd.service.host.logs import configure_logs
     from vvcd.site import load_site
 
-    from .plant import Plant
-    from .serve import serve_until_signal
+    from .live.serve import serve_until_signal
+    from .plant.plant import Plant
 
     check_range("--speed", speed, 0.01, MAX_SPEED)
     check_range("--meter-error", meter_error, 0, MAX_METER_ERROR_PCT)
@@ -182,8 +182,8 @@ def _open_site(path: Path | None) -> "AbstractContextManager[Site]":
 
 
 def _load_day(path: Path | None, picks: Picks, feeder: Path, seed: int) -> "Day":
-    from .dayfile import read_day
-    from .weather import cloudy_day
+    from .days.file import read_day
+    from .days.generated import cloudy_day
 
     day = read_day(path, picks) if path else cloudy_day(feeder, seed)
     _tell(day.notes)
@@ -191,15 +191,15 @@ def _load_day(path: Path | None, picks: Picks, feeder: Path, seed: int) -> "Day"
 
 
 def _tell(notes: Iterable[str]) -> None:
-    from vvcd.service.plain import printable
+    from vvcd.service.escaping import printable
 
     for note in notes:
         print(printable(note), file=sys.stderr)
 
 
 def _seconds(start: str) -> int:
-    from .day import DAY_S
-    from .stamps import parse_stamp
+    from .days.day import DAY_S
+    from .days.stamps import parse_stamp
 
     stamp = parse_stamp(start)
     if stamp is None or stamp.date or stamp.time_s >= DAY_S:

@@ -8,7 +8,7 @@ from tests.control.support import make_site
 from tests.support import BIN, CASE, ROOT
 from vvcd.cli.init import write_site
 from vvcd.errors import InputError
-from vvcd.service.station import load_station
+from vvcd.service.binding import load_station
 from vvcd.site import Site, load_site
 
 

@@ -121,12 +121,12 @@ class Inverter(Controlled):
     full_vars_above_kw: NotNegative = 0
 
 
-class Switched(Controlled):
+class Stepper(Controlled):
     steps_per_hour: Annotated[int, Field(ge=0)]
     steps_per_day: Annotated[int, Field(ge=0)]
 
 
-class TapChanger(Switched):
+class TapChanger(Stepper):
     steps_per_hour: Annotated[int, Field(ge=0)] = 30
     steps_per_day: Annotated[int, Field(ge=0)] = 100
     dwell_s: NotNegative = 5  # between two steps
@@ -142,7 +142,7 @@ class TapChanger(Switched):
         return self
 
 
-class Capacitor(Switched):
+class Capacitor(Stepper):
     steps_per_hour: Annotated[int, Field(ge=0)] = 4
     steps_per_day: Annotated[int, Field(ge=0)] = 10
     dwell_s: NotNegative = 60
@@ -190,8 +190,13 @@ class Site(Table):
         return [*self.tap_changer, *self.capacitor, *self.meter, *self.inverter]
 
     @property
-    def switches(self) -> list[TapChanger | Capacitor]:
+    def steppers(self) -> list[TapChanger | Capacitor]:
         return [*self.tap_changer, *self.capacitor]
+
+    @property
+    def switches(self) -> list[TapChanger | Capacitor]:
+        """The released name of `steppers`. Line switches are in `switch`."""
+        return self.steppers
 
     def resolve(self, path: str) -> Path:
         """A path of the site file, which is relative to it and may have Windows separators."""

@@ -28,7 +28,7 @@ class InverterReading(NamedTuple):
     held: bool  # a fixed-var command is in force, perhaps one left by a crash
 
 
-class SwitchReading(NamedTuple):
+class StepperReading(NamedTuple):
     """A tap changer or a switched capacitor."""
 
     position: int | None
@@ -46,7 +46,7 @@ class MeterReading(NamedTuple):
     kvar: Phases
 
 
-Reading = InverterReading | SwitchReading | MeterReading
+Reading = InverterReading | StepperReading | MeterReading
 
 
 class Sample(NamedTuple):

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Literal
 
 from vvcd.field.driver import Clock
-from vvcd.field.link import DEVICE_FAILURE, ILLEGAL_FUNCTION, ILLEGAL_VALUE, RefusedError
-from vvcd.field.registers import (
+from vvcd.field.modbus.link import DEVICE_FAILURE, ILLEGAL_FUNCTION, ILLEGAL_VALUE, RefusedError
+from vvcd.field.modbus.registers import (
     INPUT,
     WRITE_COIL,
     WRITE_REGISTER,

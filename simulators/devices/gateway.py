@@ -1,8 +1,8 @@
 """The devices behind one host and port, and a link to them that needs no socket."""
 
 from vvcd.field.driver import Clock
-from vvcd.field.link import DEVICE_FAILURE, NO_ANSWER, NoReplyError, NotSentError
-from vvcd.field.registers import refusal
+from vvcd.field.modbus.link import DEVICE_FAILURE, NO_ANSWER, NoReplyError, NotSentError
+from vvcd.field.modbus.registers import refusal
 
 from .device import Device, Fault, Faulty
 

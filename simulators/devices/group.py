@@ -5,9 +5,9 @@ from functools import partial
 from typing import Any, TypeVar
 
 from vvcd.field.driver import Clock
-from vvcd.field.groupmap import IDENTITY_SIZE, SUMMARY_AT
-from vvcd.field.link import Connect
-from vvcd.field.registers import HEAD, HOLDING, INPUT
+from vvcd.field.group.registers import IDENTITY_SIZE, SUMMARY_AT
+from vvcd.field.modbus.link import Connect
+from vvcd.field.modbus.registers import HEAD, HOLDING, INPUT
 from vvcd.service.group import GroupController
 from vvcd.site import Group, Site
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 from vvcd.field.driver import Clock
-from vvcd.field.link import ILLEGAL_ADDRESS, RefusedError
-from vvcd.field.registers import WRITE_COIL, Request
+from vvcd.field.modbus.link import ILLEGAL_ADDRESS, RefusedError
+from vvcd.field.modbus.registers import WRITE_COIL, Request
 from vvcd.site import Inverter
 
-from ..points import InverterPoint
+from ..plant.points import InverterPoint
 from .sunspec import SunSpecDevice, Tail, exponent_for
 
 HIGHEST_PU = 1.3  # what its voltage registers have room for

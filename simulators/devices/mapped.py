@@ -5,12 +5,12 @@ import struct
 from collections.abc import Callable, Sequence
 
 from vvcd.field.driver import Clock
-from vvcd.field.link import BUSY, ILLEGAL_ADDRESS, ILLEGAL_VALUE, RefusedError
+from vvcd.field.modbus.link import BUSY, ILLEGAL_ADDRESS, ILLEGAL_VALUE, RefusedError
+from vvcd.field.modbus.registers import COILS, DISCRETE_INPUTS, HOLDING, WRITE_COIL, Cell, Request
 from vvcd.field.profile import Flag, Order, Profile, Value
-from vvcd.field.registers import COILS, DISCRETE_INPUTS, HOLDING, WRITE_COIL, Cell, Request
-from vvcd.site import Capacitor, Meter, Switched
+from vvcd.site import Capacitor, Meter, Stepper
 
-from ..points import MeterPoint, SwitchPoint
+from ..plant.points import MeterPoint, StepperPoint
 from .device import Device
 
 MOTOR_S = 4.0  # from a pulse to the new position
@@ -85,10 +85,10 @@ class MappedMeter(_Mapped):
             put(kvar)
 
 
-class MappedSwitch(_Mapped):
+class MappedStepper(_Mapped):
     """A tap changer or a capacitor. It obeys a pulse only while it is held and at rest."""
 
-    def __init__(self, entry: Switched, profile: Profile, point: SwitchPoint, clock: Clock) -> None:
+    def __init__(self, entry: Stepper, profile: Profile, point: StepperPoint, clock: Clock) -> None:
         super().__init__(profile, clock)
         self.point = point
         self.stuck = False  # it acknowledges a pulse and stays put

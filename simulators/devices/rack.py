@@ -6,15 +6,15 @@ from typing import Any
 from vvcd import site as entries
 from vvcd.field.driver import Clock
 from vvcd.field.fleet import address_of
-from vvcd.field.link import Link
+from vvcd.field.modbus.link import Link
 from vvcd.field.profile import Profile, load_profiles
 
-from ..points import InverterPoint, MeterPoint, Point, SwitchPoint
+from ..plant.points import InverterPoint, MeterPoint, Point, StepperPoint
 from .device import Device
 from .gateway import Gateway, MemoryLink
 from .group import HostedGroup
 from .inverter import Build, SunSpecInverter
-from .mapped import MappedMeter, MappedSwitch
+from .mapped import MappedMeter, MappedStepper
 from .sunspec import SunSpecMeter
 
 
@@ -45,7 +45,7 @@ class Rack:
             self._devices[group.name] = self.gateway(group.name).units[group.unit] = hosted
 
     def device(self, name: str) -> Any:
-        """A SunSpecInverter, MappedSwitch, MappedMeter, SunSpecMeter or HostedGroup."""
+        """A SunSpecInverter, MappedStepper, MappedMeter, SunSpecMeter or HostedGroup."""
         return self._devices[name]
 
     def gateway(self, name: str) -> Gateway:
@@ -69,8 +69,8 @@ def _simulate(
 ) -> Device:
     if isinstance(entry, entries.Inverter) and isinstance(point, InverterPoint):
         return SunSpecInverter(entry, point, clock, build)
-    if isinstance(entry, entries.Switched) and isinstance(point, SwitchPoint):
-        return MappedSwitch(entry, profile, point, clock)
+    if isinstance(entry, entries.Stepper) and isinstance(point, StepperPoint):
+        return MappedStepper(entry, profile, point, clock)
     assert isinstance(entry, entries.Meter) and isinstance(point, MeterPoint)
     if profile.kind == "sunspec":
         return SunSpecMeter(entry, point, clock)

@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from ipaddress import ip_address
 
 from vvcd.field.fleet import address_of
-from vvcd.field.tcp import listening
+from vvcd.field.modbus.tcp import listening
 from vvcd.site import label
 
 from .gateway import Gateway

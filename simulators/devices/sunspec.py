@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import Literal
 
 from vvcd.field.driver import Clock
-from vvcd.field.link import ILLEGAL_ADDRESS, RefusedError
-from vvcd.field.registers import HOLDING
+from vvcd.field.modbus.link import ILLEGAL_ADDRESS, RefusedError
+from vvcd.field.modbus.registers import HOLDING
 from vvcd.site import Meter
 
-from ..points import MeterPoint
+from ..plant.points import MeterPoint
 from .device import Device
 
 Tail = Literal["marker", "lone_zero", "nothing"]

@@ -10,8 +10,8 @@ from pathlib import Path
 from tests.benchmarks.support import table
 from tests.faults.small import DEVICES, cloudy_day, small_site
 from vvcd.service.journal import Journal
-from vvcd_sim.bench import Bench
 from vvcd_sim.devices.device import Fault
+from vvcd_sim.study.bench import Bench
 
 DAYS = 7
 JOURNAL_MB = 1  # the least, so that the week reaches it

@@ -10,12 +10,12 @@ from scipy.optimize import linprog
 from tests.benchmarks.days import scratch
 from tests.benchmarks.support import best_ms, table
 from tests.control.support import CASE_1_TAPS, Truth, local_kvar, make_site, var_problem
-from vvcd.control.dispatch import Dispatcher
-from vvcd.control.gradient import ENOUGH, compensate
-from vvcd.control.survey import full_authority, supposed_state
-from vvcd.control.tap_search import TapSearch
+from vvcd.control.adaptive.survey import full_authority, supposed_state
+from vvcd.control.adaptive.var_loop import Dispatcher
+from vvcd.control.paper.tap_loop import TapSearch
+from vvcd.control.paper.var_loop import ENOUGH, compensate
 from vvcd.grid.sensitivity import linearise
-from vvcd.service.station import load_station
+from vvcd.service.binding import load_station
 
 POINTS = 300
 

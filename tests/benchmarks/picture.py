@@ -3,12 +3,12 @@
 from matplotlib.figure import Figure
 
 from tests.support import ROOT
-from vvcd_sim import charts
 from vvcd_sim.case import FEEDER, built_in_site
-from vvcd_sim.report import moves_of
-from vvcd_sim.study import run_study
-from vvcd_sim.verdict import figures
-from vvcd_sim.weather import cloudy_day
+from vvcd_sim.days.generated import cloudy_day
+from vvcd_sim.study import charts
+from vvcd_sim.study.report import moves_of
+from vvcd_sim.study.run import run_study
+from vvcd_sim.study.verdict import figures
 
 PICTURE = ROOT / "docs" / "report.png"
 

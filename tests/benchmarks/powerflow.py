@@ -8,8 +8,8 @@ import numpy as np
 from tests.benchmarks.support import best_ms, table
 from tests.grid import reference
 from tests.support import CASE, SHARED
-from vvcd.grid.opendss import load_feeder
-from vvcd.grid.powerflow import TOLERANCE_PU, PowerFlow
+from vvcd.grid.flow.solver import TOLERANCE_PU, PowerFlow
+from vvcd.grid.opendss.importer import load_feeder
 
 FEEDERS = SHARED / "feeders"
 
@@ -28,7 +28,7 @@ def race(work, ours_ms, theirs_ms, difference_pu):
 def opendss_at(dss, feeder, settings):
     """Solves each setting in turn. Only the taps that differ from the last are moved."""
     controls = {c.Transformer().lower(): c.Idx() for c in dss.RegControls}
-    indices = [controls.get(switch.name) for switch in feeder.switches]
+    indices = [controls.get(stepper.name) for stepper in feeder.steppers]
     now, results = feeder.positions.tolist(), {}
 
     def work(keep=False):
@@ -64,7 +64,7 @@ def tap_changes(label, path):
     """Each regulator in turn goes one step down, and stays there."""
     flow = PowerFlow(load_feeder(path))
     feeder = flow.feeder
-    steps = np.diag([switch.kind == "tap" for switch in feeder.switches]).astype(int)
+    steps = np.diag([stepper.kind == "tap" for stepper in feeder.steppers]).astype(int)
     down = feeder.positions - np.cumsum(steps[steps.any(axis=1)], axis=0)
     settings = np.vstack([down, down[-2::-1], feeder.positions])
     solutions = [flow.solve(flow.nominal)] * len(settings)

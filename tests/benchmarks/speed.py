@@ -17,8 +17,8 @@ from tests.control.support import make_site
 from tests.processes import Substation, until
 from tests.support import BIN, SHARED, spread_day
 from vvcd.control.controller import Controller
-from vvcd_sim.bench import Bench
-from vvcd_sim.dayfile import read_day
+from vvcd_sim.days.file import read_day
+from vvcd_sim.study.bench import Bench
 
 FEEDERS = (PAPER, SHARED / "feeders" / "ieee123-pv.dss", SHARED / "feeders" / "ieee8500-pv.dss")
 

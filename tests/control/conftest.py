@@ -1,7 +1,7 @@
 import pytest
 
 from tests.control.support import make_site
-from vvcd.service.station import load_station
+from vvcd.service.binding import load_station
 
 
 @pytest.fixture(scope="session")

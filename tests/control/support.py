@@ -6,11 +6,11 @@ import numpy as np
 
 from tests.support import CASE
 from vvcd.cli.init import write_site
-from vvcd.control.gradient import VarProblem
-from vvcd.control.survey import full_authority, supposed_state
-from vvcd.grid.script import open_circuit
+from vvcd.control.adaptive.survey import full_authority, supposed_state
+from vvcd.control.paper.var_loop import VarProblem
+from vvcd.grid.opendss.script import open_circuit
 from vvcd.site import load_site
-from vvcd_sim.day import Day
+from vvcd_sim.days.day import Day
 
 PAPER = f'Redirect "{CASE / "feeder.dss"}"\n'
 CASE_1_TAPS = np.array([8, 10, 7, 8])

@@ -5,8 +5,8 @@ import pytest
 
 from tests.control.support import alarms_of, day_of, steps_in, variant
 from tests.support import CASE
-from vvcd_sim.bench import Bench
-from vvcd_sim.day import Day
+from vvcd_sim.days.day import Day
+from vvcd_sim.study.bench import Bench
 
 RISING = day_of((0, 0.5, 0.1), (3600, 0.8, 0.9))
 

@@ -8,7 +8,7 @@ import pytest
 
 from tests.processes import tool
 from tests.support import BIN, ROOT
-from vvcd.service import places
+from vvcd.service.host import folders
 
 FOLDER = ROOT / "deploy" / "systemd"
 UNITS = ["vvcd@.service", "vvcd-group@.service", "vvcd-sim@.service"]
@@ -29,9 +29,9 @@ def test_systemd_accepts_the_unit_and_finds_it_locked_down(unit, tmp_path):
 
 def test_the_commands_look_where_the_unit_keeps_its_files():
     unit = "vvcd@.service"
-    assert setting(unit, "ExecStart").endswith(f" {places.UNIT_SITES}/%i/site.toml")
-    assert f"/var/lib/{setting(unit, 'StateDirectory')}" == f"{places.UNIT_STATE}/%i"
-    assert f"/run/{setting(unit, 'RuntimeDirectory')}" == f"{places.UNIT_RUN}/%i"
+    assert setting(unit, "ExecStart").endswith(f" {folders.UNIT_SITES}/%i/site.toml")
+    assert f"/var/lib/{setting(unit, 'StateDirectory')}" == f"{folders.UNIT_STATE}/%i"
+    assert f"/run/{setting(unit, 'RuntimeDirectory')}" == f"{folders.UNIT_RUN}/%i"
 
 
 @pytest.mark.parametrize("unit", UNITS)

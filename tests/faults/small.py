@@ -5,15 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from vvcd.site import Site
-from vvcd_sim.day import DAY_S, Day, typical_load
+from vvcd_sim.days.day import DAY_S, Day, typical_load
 
 FEEDER = Path(__file__).with_name("feeder.dss")
 TAPS = ("ltc", "vra", "vrb", "vrc")
 MEMBERS = ["enda", "endb", "endc"]
 INVERTERS = ["near", "middle", "fara", "farb", "farc", *MEMBERS]
-SWITCHES = (*TAPS, "bank")
-DEVICES = (*SWITCHES, "head", *INVERTERS)
-CONTROLLED = {*SWITCHES, *INVERTERS}
+STEPPERS = (*TAPS, "bank")
+DEVICES = (*STEPPERS, "head", *INVERTERS)
+CONTROLLED = {*STEPPERS, *INVERTERS}
 
 
 def small_site(**changes):

@@ -6,13 +6,13 @@ from functools import partial
 from typing import get_args
 from unittest.mock import patch
 
-from tests.faults.small import DEVICES, INVERTERS, SWITCHES, TAPS
+from tests.faults.small import DEVICES, INVERTERS, STEPPERS, TAPS
 from tests.faults.witness import BrokenError
 from tests.faults.world import POINTS, World
 from vvcd_sim.devices import mapped
 from vvcd_sim.devices.device import Fault, FaultKind
 from vvcd_sim.devices.mapped import MOTOR_S
-from vvcd_sim.plant import STEP_S
+from vvcd_sim.plant.plant import STEP_S
 
 FAULT_EVERY_S = 100
 LATEST_S = 30  # a request that is held up arrives within this, or never
@@ -87,7 +87,7 @@ class Storm:
         excess_pu = max(state.v_max_pu - control.v_max_pu, control.v_min_pu - state.v_min_pu)
         if excess_pu > SLACK_PU[control.strategy]:
             yield f"out of band by {excess_pu:.4f} pu"
-        yield from (f"{n} is not held" for n in SWITCHES if not world.plant.points[n].held)
+        yield from (f"{n} is not held" for n in STEPPERS if not world.plant.points[n].held)
         yield from (f"{n} is not set" for n in INVERTERS if world.rack.device(n).asked_kvar is None)
 
     async def _step(self):
@@ -112,7 +112,7 @@ class Storm:
         share, writes_only = self._noise.get(name, (0, False))
         if share and (writing or not writes_only) and random.random() < share:
             kind, code = random.choice(get_args(FaultKind)), random.choice((2, 4, 5, 6, 10, 11))
-            if writing and name in SWITCHES and kind in ("lost_request", "exception"):
+            if writing and name in STEPPERS and kind in ("lost_request", "exception"):
                 self.witness.suspects.add(name)  # a pulse may vanish, which looks like sticking
             if kind == "late_action" and writing:
                 self.witness.suspects.add(name)
@@ -140,7 +140,7 @@ class Storm:
                 await self.world.clear(name)
 
     async def fault_noise(self):
-        names = self.random.choice((DEVICES, SWITCHES, ["cluster"], self.random.sample(DEVICES, 2)))
+        names = self.random.choice((DEVICES, STEPPERS, ["cluster"], self.random.sample(DEVICES, 2)))
         noise = self.random.choice(((0.05, False), (0.3, False), (0.5, True)))
         self._noise |= dict.fromkeys(names, noise)
         self._for_a_while(f"noise {noise} on {names}", self._noise.clear)
@@ -161,7 +161,7 @@ class Storm:
 
     async def fault_frozen(self):
         self._spoil(INVERTERS, "frozen", True, suspect=True)
-        self._spoil((*SWITCHES, "head", "cluster"), "frozen", True)
+        self._spoil((*STEPPERS, "head", "cluster"), "frozen", True)
 
     async def fault_many_frozen(self):
         for name in self.random.sample(DEVICES, len(DEVICES) - self.random.choice((0, 1, 4))):
@@ -171,7 +171,7 @@ class Storm:
         self._spoil(DEVICES, "gain", self.random.choice((0, 0.5, 0.92, 0.97, 1.03, 1.08, 2)), 1)
 
     async def fault_stuck(self):
-        self._spoil(SWITCHES, "stuck", True, suspect=True)
+        self._spoil(STEPPERS, "stuck", True, suspect=True)
 
     async def fault_reversed(self):
         self._spoil(TAPS, "reversed", True, suspect=True)
@@ -187,7 +187,7 @@ class Storm:
         mapped.MOTOR_S = 20
 
     async def fault_local_switch(self):
-        self._spoil((*SWITCHES, "near"), "local", True)
+        self._spoil((*STEPPERS, "near"), "local", True)
 
     async def fault_ignoring(self):
         self._spoil(INVERTERS, "ignores", True, suspect=True)

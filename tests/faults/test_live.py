@@ -10,11 +10,11 @@ from tests.faults.small import CONTROLLED, FEEDER, MEMBERS, TAPS
 from tests.processes import DEADLINE_S, Substation, until
 from tests.support import BIN
 from vvcd.service.daemon import run_daemon
+from vvcd.service.host.folders import folders_for
 from vvcd.service.journal import read_recent
-from vvcd.service.places import places_for
 from vvcd_sim.devices.server import serving
-from vvcd_sim.plant import Plant
-from vvcd_sim.serve import Simulator
+from vvcd_sim.live.serve import Simulator
+from vvcd_sim.plant.plant import Plant
 
 
 @pytest.fixture
@@ -92,7 +92,7 @@ async def test_an_over_voltage_that_vars_cannot_clear_moves_a_tap_at_once(small,
         assert sum(tap.position for tap in taps) < before
         stop.set()
 
-    entries = [e.data for e in read_recent(places_for(site.path, site.service).journal, 999)]
+    entries = [e.data for e in read_recent(folders_for(site.path, site.service).journal, 999)]
     first = next(i for i, e in enumerate(entries) if "origin" in e and e["escalated"])
     assert entries[first]["reason"] == "overvoltage"
     scheduled = [e for e in entries[:first] if e.get("loop") == "tap" and not e["escalated"]]

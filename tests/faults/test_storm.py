@@ -7,12 +7,12 @@ import pytest
 from tests.faults.storm import simulate
 from tests.faults.witness import BrokenError
 from vvcd.control.controller import Controller
-from vvcd.control.limiter import Limiter
 from vvcd.control.plan import Authority
+from vvcd.control.safety.limiter import Limiter
+from vvcd.control.safety.stepper_guard import StepperGuard
 from vvcd.control.snapshot import Stillness
-from vvcd.control.switch_guard import SwitchGuard
-from vvcd.field.link import NoReplyError
-from vvcd.field.mapped import MappedSwitch
+from vvcd.field.mapped import MappedStepper
+from vvcd.field.modbus.link import NoReplyError
 from vvcd.service.cycle import Cycle
 from vvcd.site import Capacitor
 
@@ -57,15 +57,15 @@ def forget_locks(original, self, stored, now_s):
 
 
 def without(key):
-    def build(original, self, entry, switch):
-        original(self, entry.model_copy(update={key: 0}) if hasattr(entry, key) else entry, switch)
+    def build(original, self, entry, stepper):
+        original(self, entry.model_copy(update={key: 0}) if hasattr(entry, key) else entry, stepper)
 
     return build
 
 
-def whole_range(original, self, entry, switch):
+def whole_range(original, self, entry, stepper):
     free = {} if isinstance(entry, Capacitor) else {"tap_min": None, "tap_max": None}
-    original(self, entry.model_copy(update=free), switch)
+    original(self, entry.model_copy(update=free), stepper)
 
 
 def nameplate_vars(original, self, kw):
@@ -78,19 +78,19 @@ def long_lease(original, self, unit, entry, profile, lease_s, clock):
 
 # By the rule that must break: the faults that show it soonest, and the guard that is taken out.
 REMOVALS = {
-    "intent, as a pulse is resent": ("rogue noise", MappedSwitch, "_order", resend),
+    "intent, as a pulse is resent": ("rogue noise", MappedStepper, "_order", resend),
     "intent": ("rogue", Cycle, "_record", no_intent),
     "mode": ("operator", Controller, "think", always_auto),
     "stale data": ("stall", Cycle, "__init__", never_stale),
-    "budget, after a restart": ("rogue crash", SwitchGuard, "restore", forget_steps),
+    "budget, after a restart": ("rogue crash", StepperGuard, "restore", forget_steps),
     "lock-out, after a restart": ("runaway crash", Limiter, "restore", forget_locks),
-    "dwell": ("rogue", SwitchGuard, "__init__", without("dwell_s")),
-    "reversal": ("rogue", SwitchGuard, "__init__", without("reverse_dwell_s")),
-    "tap limit": ("rogue", SwitchGuard, "__init__", whole_range),
+    "dwell": ("rogue", StepperGuard, "__init__", without("dwell_s")),
+    "reversal": ("rogue", StepperGuard, "__init__", without("reverse_dwell_s")),
+    "tap limit": ("rogue", StepperGuard, "__init__", whole_range),
     "voltage": ("rogue", Limiter, "_ways", lambda *_: (True, True)),
     "frozen": ("rogue many_frozen", Stillness, "frozen", lambda *_: False),
     "rating": ("rogue", Authority, "limits_kvar", nameplate_vars),
-    "revert": ("crash", MappedSwitch, "__init__", long_lease),
+    "revert": ("crash", MappedStepper, "__init__", long_lease),
     "recovery": ("runaway", Limiter, "unlock", lambda *_: None),
 }
 

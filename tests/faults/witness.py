@@ -31,16 +31,16 @@ class Witness:
         self.suspects = set()  # given cause for a lock-out since the last recovery
         self.locked = set()
         self.heard_s = defaultdict(lambda: -inf)  # when each last answered a poll
-        self._switches = {entry.name: entry for entry in site.switches}
+        self._steppers = {entry.name: entry for entry in site.steppers}
         self._devices = {
-            e.name: world.rack.device(e.name) for e in (*site.switches, *site.inverter)
+            e.name: world.rack.device(e.name) for e in (*site.steppers, *site.inverter)
         }
         self._inverters = {entry.name: self._devices[entry.name] for entry in site.inverter}
         self._group_of = {name: group.name for group in site.group for name in group.inverters}
         self._intents = {}
-        self._pulses_s = {name: deque() for name in self._switches}
-        self._moves = dict.fromkeys(self._switches, (-inf, 0, False))  # when, which way, ours
-        self._positions = {name: self._devices[name].point.position for name in self._switches}
+        self._pulses_s = {name: deque() for name in self._steppers}
+        self._moves = dict.fromkeys(self._steppers, (-inf, 0, False))  # when, which way, ours
+        self._positions = {name: self._devices[name].point.position for name in self._steppers}
         self._awaited = {}  # the direction of a pulse that the device took and has not finished
         self._in_vain = Counter()
         self._froze = None  # the daemon that has held the LTC since its meter froze, and where
@@ -49,7 +49,7 @@ class Witness:
         self._rooms = {name: deque(maxlen=STALE_S // 10 + 1) for name in self._inverters}
         for name, device in self._devices.items():
             device.on_write = partial(self._on_write, name)
-        for name in self._switches:
+        for name in self._steppers:
             self._devices[name].on_pulse = partial(self._on_pulse, name)
 
     def check(self, holds, rule, text):
@@ -76,10 +76,10 @@ class Witness:
         if not world.sending:  # a request that was held up, or a group's own release
             return
         self.counts["writes"] += 1
-        switch = name in self._switches
+        stepper = name in self._steppers
         self.check("auto" in world.modes, "mode", f"a write to {name} in {world.modes}")
-        self.check(not (switch and device.local), "local switch", f"a write to {name}")
-        if request.data == b"\0\0" and (not switch or request.address == LEASE_REGISTER):
+        self.check(not (stepper and device.local), "local switch", f"a write to {name}")
+        if request.data == b"\0\0" and (not stepper or request.address == LEASE_REGISTER):
             return  # a release
         self.check(not world.journal.failing, "journal", f"a write to {name} with no journal")
         self.check(name not in self.locked, "lock-out", f"a write to {name}")
@@ -87,7 +87,7 @@ class Witness:
         self.check(age_s <= STALE_S, "stale data", f"a write to {name}, polled {age_s} s before")
 
     def _on_pulse(self, name, direction):
-        device, entry, now_s = self._devices[name], self._switches[name], self._world.now_s
+        device, entry, now_s = self._devices[name], self._steppers[name], self._world.now_s
         point, pulses_s = device.point, self._pulses_s[name]
         what = f"a pulse of {direction:+} to {name} at position {point.position}"
         self.counts["pulses"] += 1
@@ -131,7 +131,7 @@ class Witness:
 
     def after_plant(self):
         now_s, died_s = self._world.now_s, self._world.died_s
-        for name in self._switches:
+        for name in self._steppers:
             point = self._devices[name].point
             if moved := point.position - self._positions[name]:
                 self._moves[name] = now_s, 1 if moved > 0 else -1, name in self._awaited
@@ -148,7 +148,7 @@ class Witness:
             room_kvar = sqrt(max(point.rating_kva**2 - point.kw**2, 0))
             self._rooms[name].append(inf if device.frozen else room_kvar)
         for name, device in self._devices.items():
-            if device.point.held if name in self._switches else device.asked_kvar is not None:
+            if device.point.held if name in self._steppers else device.asked_kvar is not None:
                 quiet_s = now_s - min(self._written_s[name], died_s)
                 self.check(quiet_s <= REVERT_S, "revert", f"{name} is held after {quiet_s} s")
         self.counts["deaths beyond 15 minutes"] += REVERT_S < now_s - died_s <= REVERT_S + 10

@@ -10,9 +10,9 @@ from tests.faults.small import cloudy_day, small_site
 from tests.faults.witness import Witness
 from vvcd.control.plan import Move, Plan
 from vvcd.service.journal import Journal, JournalError
-from vvcd_sim.bench import Bench
 from vvcd_sim.devices.inverter import Build
-from vvcd_sim.plant import STEP_S
+from vvcd_sim.plant.plant import STEP_S
+from vvcd_sim.study.bench import Bench
 
 POINTS = ("read", "intent", "stored", "write", "written", "step intent", "step stored", "pulsed")
 

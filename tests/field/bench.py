@@ -9,7 +9,7 @@ from vvcd.site import Site
 from vvcd.values import Command
 from vvcd_sim.devices.rack import Rack
 from vvcd_sim.devices.server import serving
-from vvcd_sim.points import InverterPoint, MeterPoint, SwitchPoint
+from vvcd_sim.plant.points import InverterPoint, MeterPoint, StepperPoint
 
 WAIT_S = 30
 LEASE_S = 600
@@ -31,8 +31,8 @@ def points_of(site):
         entry.name: InverterPoint(100, 80, 44, 25, 240, entry.line_to_line, 60, 0, (243.21,))
         for entry in site.inverter
     }
-    points |= {entry.name: SwitchPoint(-16, 16, 3, 121.37) for entry in site.tap_changer}
-    points |= {entry.name: SwitchPoint(0, 1, 1, 121.37) for entry in site.capacitor}
+    points |= {entry.name: StepperPoint(-16, 16, 3, 121.37) for entry in site.tap_changer}
+    points |= {entry.name: StepperPoint(0, 1, 1, 121.37) for entry in site.capacitor}
     for entry in site.meter:
         points[entry.name] = MeterPoint((7201.0, 7150.0, 7305.0), (310, -20, 150), (40, 55, -12))
     return points
@@ -65,7 +65,7 @@ class Bench:
         for point in self.points.values():
             if isinstance(point, InverterPoint):
                 point.kvar = point.setpoint_kvar or 0
-            elif isinstance(point, SwitchPoint) and point.target is not None:
+            elif isinstance(point, StepperPoint) and point.target is not None:
                 point.operations += abs(point.target - point.position)
                 point.position, point.target = point.target, None
 

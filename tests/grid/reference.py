@@ -36,13 +36,13 @@ def solved(path, tolerance_pu=1e-9):
         dss.Basic.ClearAll()
 
 
-def move(dss, switch, position):
-    if switch.kind == "capacitor":
-        dss.Capacitors.Name(switch.name)
+def move(dss, stepper, position):
+    if stepper.kind == "capacitor":
+        dss.Capacitors.Name(stepper.name)
         dss.Capacitors.States([int(position)] * dss.Capacitors.NumSteps())
-        dss(f"close capacitor.{switch.name} 1")
+        dss(f"close capacitor.{stepper.name} 1")
     else:
-        control = next(c for c in dss.RegControls if c.Transformer().lower() == switch.name)
+        control = next(c for c in dss.RegControls if c.Transformer().lower() == stepper.name)
         control.TapNumber(int(position))
 
 

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 from tests.support import free_ports
 from vvcd.service.journal import Entry
-from vvcd.service.metrics import Metrics
-from vvcd.service.report import STALL_S, Report
-from vvcd.service.status import Counts, DeviceStatus, Estimate, NodeVoltage, Status
-from vvcd.service.web import WebServer
+from vvcd.service.monitor.metrics import Metrics
+from vvcd.service.monitor.published import STALL_S, Published
+from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, NodeVoltage, Status
+from vvcd.service.monitor.web import WebServer
 from vvcd.site import Http, Site
 from vvcd.values import Alarm
 
@@ -46,7 +46,7 @@ def report(nodes=30, inverters=3, name="lost"):
         counts=Counts({"poll": 9}, {"overvoltage": 1}, {"ltc": 2}, 5, 6),
     )
     latest = (Entry(time.time(), "decision", f"Planned around {name}.", {}),)
-    return Report(status, profile, latest, 1, 10, time.monotonic(), time.monotonic())
+    return Published(status, profile, latest, 1, 10, time.monotonic(), time.monotonic())
 
 
 def stalled(report):

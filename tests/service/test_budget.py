@@ -1,7 +1,7 @@
 """Tap changers with no steps left, while the load falls away and their voltage rises."""
 
 from tests.control.support import alarms_of, day_of, steps_in, variant, with_entries
-from vvcd_sim.bench import Bench
+from vvcd_sim.study.bench import Bench
 
 
 async def stranded(tmp_path, **budget):

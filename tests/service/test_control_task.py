@@ -86,7 +86,7 @@ def heard(tmp_path, monkeypatch):
 
 
 async def test_the_watchdog_starves_while_a_cycle_hangs(heard, monkeypatch):
-    monkeypatch.setattr("vvcd.service.report.STALL_S", WATCHDOG_S)
+    monkeypatch.setattr("vvcd.service.monitor.published.STALL_S", WATCHDOG_S)
     running = Running(speed=500)
     await eventually(lambda: {"READY=1", "WATCHDOG=1"} <= set(heard()))
     await running.cycle.hang()

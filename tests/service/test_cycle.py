@@ -9,14 +9,14 @@ from tests.control.support import alarms_of, day_of
 from tests.faults.small import CONTROLLED, DEVICES, INVERTERS, small_site
 from vvcd.control.plan import Move, Plan
 from vvcd.errors import InputError
-from vvcd.field.registers import WRITE_COIL
-from vvcd.field.unit import TOO_LATE
+from vvcd.field.modbus.registers import WRITE_COIL
+from vvcd.field.modbus.unit import TOO_LATE
 from vvcd.service.journal import Journal
 from vvcd.service.release import release_held
 from vvcd.values import Outcome
-from vvcd_sim.bench import Bench
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.devices.inverter import Build
+from vvcd_sim.study.bench import Bench
 
 ECOTAP = {"profile": "mr-ecotap-vpd"}
 
@@ -36,7 +36,7 @@ class Scripted(Bench):
     def decide(self, state, authority, due, now_s):
         target, kvar = state.point.positions.copy(), np.zeros(len(state.kw))
         for name, position in self.targets.items():
-            target[self.station.switches[name]] = position
+            target[self.station.steppers[name]] = position
         for name, value in self.kvar.items():
             kvar[self.station.inverters[name]] = value
         kvar[np.abs(kvar - authority.setpoint_kvar) < 1] = np.nan
@@ -51,8 +51,8 @@ class Scripted(Bench):
 
     def held(self):
         points = self.plant.points
-        switches = {entry.name for entry in self.site.switches if points[entry.name].held}
-        return switches | {name for name in INVERTERS if self.device(name).asked_kvar is not None}
+        steppers = {entry.name for entry in self.site.steppers if points[entry.name].held}
+        return steppers | {name for name in INVERTERS if self.device(name).asked_kvar is not None}
 
     def writes(self):
         return sum(

@@ -7,7 +7,7 @@ import socket
 from contextlib import ExitStack
 
 from tests.processes import fetch, until
-from vvcd.service.places import places_last_used
+from vvcd.service.host.folders import folders_last_used
 
 
 def controllable(substation):
@@ -15,7 +15,7 @@ def controllable(substation):
 
 
 def journal_of(substation):
-    return places_last_used(substation.site_file, substation.site.service).journal
+    return folders_last_used(substation.site_file, substation.site.service).journal
 
 
 def one_message(result, status, words):

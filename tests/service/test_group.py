@@ -12,13 +12,13 @@ from tests.field.bench import LEASE_S, WAIT_S, Bench, over_tcp, site_of, until
 from tests.support import free_ports
 from vvcd.cli.group import group as group_command
 from vvcd.errors import InputError
+from vvcd.field.commission.check import live_report
 from vvcd.field.fleet import Fleet
-from vvcd.field.live import live_report
 from vvcd.service.group import run_group
 from vvcd.values import Command
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.devices.inverter import Build
-from vvcd_sim.points import InverterPoint
+from vvcd_sim.plant.points import InverterPoint
 
 MEMBERS = ["a", "b", "c"]
 INVERTERS = [{"name": name} for name in (*MEMBERS, "own")]
@@ -218,7 +218,7 @@ async def test_the_process_tells_systemd_and_releases_on_sigterm(tmp_path):
 )
 def test_bad_input_is_named(tmp_path, monkeypatch, groups, name, message):
     monkeypatch.setattr(signal, "signal", lambda *_: None)
-    monkeypatch.setattr("vvcd.service.logs.configure_logs", lambda: None)
+    monkeypatch.setattr("vvcd.service.host.logs.configure_logs", lambda: None)
     groups = [{"inverters": ["a"], **group} for group in groups]
     site = site_of(free_ports(1), inverter=INVERTERS, group=groups)
     with pytest.raises(InputError, match=message):

@@ -24,9 +24,9 @@ def check(
     ] = False,
 ) -> None:
     """Validate a site, its feeder and its profiles. Never writes to a device."""
-    from vvcd.field.live import live_report
-    from vvcd.service.plain import printable
-    from vvcd.service.station import load_station
+    from vvcd.field.commission.check import live_report
+    from vvcd.service.binding import load_station
+    from vvcd.service.escaping import printable
     from vvcd.site import load_site
 
     station = load_station(load_site(site))
@@ -44,7 +44,7 @@ def check(
 
 
 def _inventory(station: "Station") -> Iterator[str]:
-    from vvcd.control.adaptive import prices_kwh
+    from vvcd.control.adaptive.strategy import prices_kwh
 
     site, feeder = station.site, station.feeder
     yield f"{site.path} is valid: mode {site.mode}, strategy {site.control.strategy}."
@@ -54,7 +54,7 @@ def _inventory(station: "Station") -> Iterator[str]:
         f"Inverters: {len(site.inverter)} in {len(groups)} groups. Tap changers: "
         f"{len(site.tap_changer)}. Capacitors: {len(site.capacitor)}. Meters: {len(site.meter)}."
     )
-    if site.control.strategy == "adaptive" and site.switches:
+    if site.control.strategy == "adaptive" and site.steppers:
         tap_kwh, capacitor_kwh = prices_kwh(station)
         yield f"Prices: {tap_kwh:.2g} kWh a tap step, {capacitor_kwh:.2g} kWh a capacitor switch."
 
@@ -65,7 +65,7 @@ def _warnings(station: "Station") -> Iterator[str]:
     from vvcd.grid.floating import floating_nodes
 
     site, feeder = station.site, station.feeder
-    entries = (*site.inverter, *site.switches)
+    entries = (*site.inverter, *site.steppers)
     opted_in = {entry.name for entry in entries if entry.allow_no_timer}
     for name in lacks_timer(site):
         yield f"Warning: {name} has no fallback timer. " + (
@@ -77,8 +77,8 @@ def _warnings(station: "Station") -> Iterator[str]:
         yield f"Warning: no band applies to ungrounded nodes off their neutral: {some(floating)}."
     if not site.meter:
         yield "Warning: no meter gives the load. Add a [[meter]] at the feeder head."
-    listed = set(station.switches.values())
-    if others := [s.name for i, s in enumerate(feeder.switches) if s.automatic and i not in listed]:
+    listed = set(station.steppers.values())
+    if others := [s.name for i, s in enumerate(feeder.steppers) if s.automatic and i not in listed]:
         yield f"Warning: not in the site, and may move against vvcd: {some(others)}."
     listed = set(station.inverters.values())
     if others := [each.name for i, each in enumerate(feeder.inverters) if i not in listed]:
@@ -86,8 +86,8 @@ def _warnings(station: "Station") -> Iterator[str]:
 
 
 def _corners(station: "Station", all_nodes: bool) -> Iterator[str]:
+    from vvcd.control.adaptive.survey import best_voltages
     from vvcd.control.station import BAND_TOLERANCE_PU
-    from vvcd.control.survey import best_voltages
 
     band, nodes = station.band, station.feeder.nodes
     for corner, (load, sun) in CORNERS.items():

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from vvcd.errors import InputError, suggest
-from vvcd.service.signals import exiting_on_signals, stop_on_signals
+from vvcd.service.host.signals import exiting_on_signals, stop_on_signals
 from vvcd.site import Group, Site, load_site
 
 
@@ -37,7 +37,7 @@ def _choose(site: Site, name: str | None) -> Group:
 
 async def _serve(site: Site, entry: Group, speed: float) -> None:
     from vvcd.service.group import run_group
-    from vvcd.service.logs import configure_logs
+    from vvcd.service.host.logs import configure_logs
 
     configure_logs()
     await run_group(site, entry, speed, stop_on_signals())

@@ -77,7 +77,7 @@ def write_site(
     feeder: Path, folder: Path, base_port: int = DEFAULT_PORT, *, force: bool = False
 ) -> Path:
     """Write `folder`/site.toml and return its path."""
-    from vvcd.grid.opendss import load_feeder
+    from vvcd.grid.opendss.importer import load_feeder
     from vvcd.site import MAX_DEVICES
 
     path = folder / "site.toml"
@@ -113,16 +113,16 @@ def write_site(
 
 
 def _entries(feeder: "Feeder") -> Iterator[_Entry]:
-    for switch in feeder.switches:
-        ratio = round(float(switch.pt_ratio), 6)
-        if switch.kind == "capacitor":
+    for stepper in feeder.steppers:
+        ratio = round(float(stepper.pt_ratio), 6)
+        if stepper.kind == "capacitor":
             keys: Keys = {"profile": "generic-capacitor", "pt_ratio": ratio}
-            yield _Entry("capacitor", switch.name, keys, fixed=not switch.automatic)
+            yield _Entry("capacitor", stepper.name, keys, fixed=not stepper.automatic)
         else:
-            terminals = feeder.terminals.get(f"transformer.{switch.name}")
+            terminals = feeder.terminals.get(f"transformer.{stepper.name}")
             is_ganged = terminals is None or len(terminals[0].nodes) > 2
             profile = "generic-ltc" if is_ganged else "generic-regulator"
-            yield _Entry("tap_changer", switch.name, {"profile": profile, "pt_ratio": ratio})
+            yield _Entry("tap_changer", stepper.name, {"profile": profile, "pt_ratio": ratio})
     element, terminal = feeder.head
     keys = {"element": element, "terminal": terminal, "profile": "eastron-sdm630"}
     yield _Entry("meter", "head", keys | {"pt_ratio": 1, "ct_ratio": 1})

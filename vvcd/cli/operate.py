@@ -11,10 +11,10 @@ import typer
 
 from vvcd.errors import InputError, VvcdError, suggest
 from vvcd.service.admin import NotRunningError, ask
+from vvcd.service.escaping import jsonable, printable, to_json
+from vvcd.service.host.folders import Folders, folders_last_used, sole_control
+from vvcd.service.host.signals import exiting_on_signals
 from vvcd.service.journal import read_recent
-from vvcd.service.places import Places, places_last_used, sole_control
-from vvcd.service.plain import jsonable, printable, to_json
-from vvcd.service.signals import exiting_on_signals
 from vvcd.site import Service, Site, load_site
 from vvcd.values import Event, Mode
 
@@ -32,7 +32,7 @@ def run(
         site = load_site(site_file)
 
         from vvcd.service.daemon import run_daemon
-        from vvcd.service.logs import configure_logs
+        from vvcd.service.host.logs import configure_logs
 
         configure_logs()
         asyncio.run(run_daemon(site, speed=speed))
@@ -56,7 +56,7 @@ def log(
     try:
         entries = _ask(site_file, "log", count=count)
     except NotRunningError:
-        path = _places(site_file, load_site(site_file).service).journal
+        path = _folders(site_file, load_site(site_file).service).journal
         if not path.exists():
             raise VvcdError(f"{path}: there is no journal yet. `vvcd run` starts one.") from None
         entries = jsonable(read_recent(path, count))
@@ -91,7 +91,7 @@ def release(
         outcome = reply["events"][-1]
     except NotRunningError:
         site = load_site(site_file)
-        with sole_control(_places(site_file, site.service)):
+        with sole_control(_folders(site_file, site.service)):
             outcome = jsonable(asyncio.run(_release_directly(site)))
         _show(f"No daemon is running. {outcome['message']}")
     if unsure := outcome["data"]["unsure"]:
@@ -102,7 +102,7 @@ def release(
 
 async def _release_directly(site: Site) -> Event:
     from vvcd.field.fleet import Fleet
-    from vvcd.service.logs import configure_logs
+    from vvcd.service.host.logs import configure_logs
     from vvcd.service.release import release_held
 
     configure_logs()
@@ -113,8 +113,8 @@ async def _release_directly(site: Site) -> Event:
         await fleet.close()
 
 
-def _places(site_file: Path, service: Service) -> Places:
-    return places_last_used(site_file / "site.toml" if site_file.is_dir() else site_file, service)
+def _folders(site_file: Path, service: Service) -> Folders:
+    return folders_last_used(site_file / "site.toml" if site_file.is_dir() else site_file, service)
 
 
 def _ask(site_file: Path, command: str, **arguments: Any) -> Any:
@@ -128,7 +128,7 @@ def _ask(site_file: Path, command: str, **arguments: Any) -> Any:
     except InputError as error:
         service, failure = Service(), error
     try:
-        return ask(_places(site_file, service).socket, command, **arguments)
+        return ask(_folders(site_file, service).socket, command, **arguments)
     except NotRunningError:
         raise failure from None
 
@@ -176,14 +176,14 @@ def _describe(status: dict[str, Any]) -> list[str]:
         f"Alarms    {len(status['alarms']) or 'none'}",
         *_first([f"  {alarm['kind']}: {alarm['message']}" for alarm in status["alarms"]]),
     ]
-    switched = [d for d in devices if d["steps_per_day"] is not None]
+    steppers = [d for d in devices if d["steps_per_day"] is not None]
     alarmed = {alarm["subject"] for alarm in status["alarms"]}
     noted = [d for d in devices if d["steps_per_day"] is None and d["note"]]
     troubled = [d for d in noted if d["name"] not in alarmed]
-    if switched or troubled:
-        width = max(len(name) for name in ["device", *(d["name"] for d in switched + troubled)])
+    if steppers or troubled:
+        width = max(len(name) for name in ["device", *(d["name"] for d in steppers + troubled)])
         lines += ["", f"{'device':<{width}}  position  steps/hour  steps/day  state"]
-        lines += [_device_line(d, width) for d in switched]
+        lines += [_device_line(d, width) for d in steppers]
         lines += _first([_device_line(d, width) for d in troubled])
     return lines
 

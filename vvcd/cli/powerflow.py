@@ -16,8 +16,8 @@ def powerflow(
     """Solve a feeder, at the taps and capacitor states where its own controls settle."""
     import numpy as np
 
-    from vvcd.grid.opendss import load_feeder
-    from vvcd.grid.powerflow import PowerFlow
+    from vvcd.grid.flow.solver import PowerFlow
+    from vvcd.grid.opendss.importer import load_feeder
 
     model = load_feeder(feeder)
     flow = PowerFlow(model)
@@ -25,8 +25,8 @@ def powerflow(
     # A load model that jumps at its cut-over can allow two solutions: take the one OpenDSS took.
     volts = flow.solve(point, model.settled_volts, TOLERANCE_PU)
     v_pu, loss_kw = np.abs(volts), float(flow.loss_kw(volts, point.positions))
-    taps = {s.name: s.position for s in model.switches if s.kind == "tap"}
-    capacitors = {s.name: s.position for s in model.switches if s.kind == "capacitor"}
+    taps = {s.name: s.position for s in model.steppers if s.kind == "tap"}
+    capacitors = {s.name: s.position for s in model.steppers if s.kind == "capacitor"}
     if as_json:
         voltages = dict(zip(model.nodes, v_pu.tolist(), strict=True))
         states = {name: min(position, 1) for name, position in capacitors.items()}

@@ -19,8 +19,8 @@ def probe(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Identify and read one device, with no PT or CT ratio applied. Never writes."""
-    from vvcd.field.diagnose import describe
-    from vvcd.field.probe import probe_device
+    from vvcd.field.commission.diagnose import describe
+    from vvcd.field.commission.probe import probe_device
     from vvcd.field.profile import load_profile
 
     loaded = load_profile(profile)

@@ -1,21 +1,21 @@
-"""Which switch feeds which part of the feeder, and the moves that follow from that."""
+"""Which stepper feeds which part of the feeder, and the moves that follow from that."""
 
 import numpy as np
 
 from vvcd.grid.model import Bools, Ints
 from vvcd.grid.network import Network
 
-WITHIN_REACH = 0.4  # of a switch's largest effect: above what leaks across to another phase
+WITHIN_REACH = 0.4  # of a stepper's largest effect: above what leaks across to another phase
 
 
 def regions(network: Network) -> Bools:
-    """Switches x nodes: the nodes whose voltage each one sets."""
+    """Steppers x nodes: the nodes whose voltage each one sets."""
     reach = np.abs(network.reach_pu) * network.feeder.served
     return reach > WITHIN_REACH * reach.max(axis=1, keepdims=True, initial=0)  # type: ignore[no-any-return]
 
 
 def directions(network: Network) -> Ints:
-    """For each switch, the step that raises the voltage in its region."""
+    """For each stepper, the step that raises the voltage in its region."""
     return np.where(np.sum(network.reach_pu * regions(network), axis=1) < 0, -1, 1)
 
 
@@ -25,22 +25,22 @@ def outwards(network: Network) -> Ints:
 
 
 def neighbour_moves(network: Network) -> Ints:
-    """Moves x switches. Each switch or bank alone, and against the tap changers next below it.
+    """Moves x steppers. Each stepper or bank alone, and against the tap changers next below it.
 
-    Their number grows with the number of switches, not with that of their combinations.
+    Their number grows with the number of steppers, not with that of their combinations.
     """
-    switches, region = network.feeder.switches, regions(network)
-    if not switches:
+    steppers, region = network.feeder.steppers, regions(network)
+    if not steppers:
         return np.zeros((0, 0), dtype=np.intp)
     size = region.sum(axis=1)
     taps = ~network.is_capacitor
     covered = region.astype(float) @ region.T > 0.9 * size
     feeds = covered & (size[:, None] > size) & taps & taps[:, None]
     next_below = feeds & ~(feeds @ feeds)
-    places = np.array(
-        [s.kind + network.feeder.nodes[s.sensor[0]].rpartition(".")[0] for s in switches]
+    sites = np.array(
+        [s.kind + network.feeder.nodes[s.sensor[0]].rpartition(".")[0] for s in steppers]
     )
-    sets = np.vstack([np.eye(len(switches), dtype=bool), places[:, None] == places])
+    sets = np.vstack([np.eye(len(steppers), dtype=bool), sites[:, None] == sites])
     against = sets.astype(np.intp) - (sets @ next_below & ~sets)
     moves = np.vstack([sets, against]) * directions(network)
     banks = sets[(sets & ~taps).any(axis=1)].astype(np.intp)

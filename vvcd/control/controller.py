@@ -6,15 +6,15 @@ from math import inf
 
 import numpy as np
 
-from vvcd.control.adaptive import Adaptive
-from vvcd.control.alarms import Alarms, device_conditions, left_held, mismatches, violation
-from vvcd.control.limiter import Limiter
+from vvcd.control.adaptive.strategy import Adaptive
+from vvcd.control.paper.strategy import ShiBaran
 from vvcd.control.plan import Authority, Plan, Strategy
-from vvcd.control.shi_baran import ShiBaran
+from vvcd.control.safety.alarms import Alarms, device_conditions, left_held, mismatches, violation
+from vvcd.control.safety.limiter import Limiter
 from vvcd.control.snapshot import Judge, Snapshot
 from vvcd.control.station import Station
 from vvcd.errors import NoSolutionError
-from vvcd.grid.estimate import Estimator, FeederState
+from vvcd.grid.estimate.estimator import Estimator, FeederState
 from vvcd.values import Alarm, Command, Event, Loop, Mode, Sample
 
 BLIND_PU = 0.015  # with a node this uncertain, two deviations each way take most of the band

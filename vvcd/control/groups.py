@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 
+from vvcd.grid.estimate.sensors import magnitudes
 from vvcd.grid.model import Bools, Floats, Ints
 from vvcd.grid.network import Network
-from vvcd.grid.sensors import magnitudes
 
 MAX_GROUPS = 48  # bounds the optimiser's size on a large feeder
 # Inverters whose sensitivities differ by less than this share of the largest act as one.

@@ -8,7 +8,7 @@ import numpy as np
 
 from vvcd.control.capacity import Ratings, var_limits_kvar
 from vvcd.control.station import Station
-from vvcd.grid.estimate import FeederState
+from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Bools, Floats, Ints
 from vvcd.values import Event, Loop
 
@@ -23,7 +23,7 @@ class Authority:
     ratings: Ratings
     free: Bools  # the inverters that take set points
     setpoint_kvar: Floats  # in force; NaN for none
-    lowest: Ints  # the positions that each switch may go to
+    lowest: Ints  # the positions that each stepper may go to
     highest: Ints
     can_lower: Bools  # in this very cycle
     can_raise: Bools
@@ -34,7 +34,7 @@ class Authority:
         return lowest * self.free, highest * self.free
 
     def next_positions(self, positions: Ints, target: Ints) -> Ints:
-        """Where the switches will be after this cycle's steps towards `target`."""
+        """Where the steppers will be after this cycle's steps towards `target`."""
         return (
             positions
             + (self.can_raise & (target > positions))
@@ -53,7 +53,7 @@ class Move:
     decided_s: float
 
     def remaining(self, positions: Ints, authority: Authority, now_s: float) -> "Move | None":
-        """This move, while it is unfinished and every switch in it can still do its part."""
+        """This move, while it is unfinished and every stepper in it can still do its part."""
         left = self.moving & (self.target != positions)
         allowed = (authority.lowest <= self.target) & (self.target <= authority.highest)
         alive = authority.acting and now_s - self.decided_s < MOVE_LIFE_S
@@ -107,7 +107,7 @@ def var_decision(
 def tap_decision(station: Station, state: FeederState, move: Move, expected_pu: Floats) -> Event:
     """What the tap loop saw, what it did and why."""
     positions = state.point.positions
-    moves = {name: i for name, i in station.switches.items() if move.moving[i]}
+    moves = {name: i for name, i in station.steppers.items() if move.moving[i]}
     steps = [f"{name} from {positions[i]} to {move.target[i]}" for name, i in moves.items()]
     did = f"moves {', '.join(steps)}" if steps else "found no better setting"
     if not steps and move.reason == "schedule":

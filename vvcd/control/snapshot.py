@@ -7,9 +7,9 @@ import numpy as np
 
 from vvcd.control.capacity import Ratings
 from vvcd.control.station import Station
-from vvcd.grid.estimate import Measurements
+from vvcd.grid.estimate.estimator import Measurements
 from vvcd.grid.model import Bools, Floats
-from vvcd.values import InverterReading, MeterReading, Reading, Sample, SwitchReading
+from vvcd.values import InverterReading, MeterReading, Reading, Sample, StepperReading
 
 # Beyond these lies a fault, a dead line or a wrong ratio, and none is Volt/Var control's to mend.
 PLAUSIBLE_PU = (0.75, 1.25)
@@ -68,9 +68,9 @@ class Judge:
             np.concatenate([np.full(sensors.voltage_count, volts), np.full(powers, power)])
             for volts, power in zip(PLAUSIBLE_PU, (-PLAUSIBLE_POWER, PLAUSIBLE_POWER), strict=True)
         )
-        fixed = [s.kind == "capacitor" and not s.automatic for s in station.feeder.switches]
+        fixed = [s.kind == "capacitor" and not s.automatic for s in station.feeder.steppers]
         self._unlisted = np.where(fixed, station.feeder.positions, np.nan)
-        self._unlisted[list(station.switches.values())] = np.nan
+        self._unlisted[list(station.steppers.values())] = np.nan
 
     def judge(
         self, samples: Mapping[str, Sample], now_s: float, stepped_s: float, frozen: Set[str]
@@ -106,12 +106,12 @@ class Judge:
                         doubted[name] = "it reports no power"
                 elif age_s < station.site.control.lease_s:  # it keeps its last set point
                     outputs[station.inverters[name]] = (None, reading.setpoint_kvar, *(None,) * 3)
-            elif isinstance(reading, SwitchReading) and age_s <= self._stale_s:
-                switch = station.feeder.switches[station.switches[name]]
-                if reading.position not in range(switch.lowest, switch.highest + 1):
+            elif isinstance(reading, StepperReading) and age_s <= self._stale_s:
+                stepper = station.feeder.steppers[station.steppers[name]]
+                if reading.position not in range(stepper.lowest, stepper.highest + 1):
                     doubted[name] = f"its position, {reading.position}, is not in the model's range"
                 elif name not in frozen:
-                    positions[station.switches[name]] = reading.position
+                    positions[station.steppers[name]] = reading.position
 
         readings = np.array(values, dtype=float) / self._scale
         count = station.sensors.voltage_count

@@ -7,9 +7,9 @@ import numpy as np
 
 from vvcd.control.capacity import Ratings
 from vvcd.control.groups import Groups
+from vvcd.grid.estimate.sensors import Sensors
 from vvcd.grid.model import Feeder, Floats, Ints
 from vvcd.grid.network import Network
-from vvcd.grid.sensors import Sensors
 from vvcd.site import Site
 
 BAND_TOLERANCE_PU = 1e-4  # finer than any meter: a node this close to a limit is not beyond it
@@ -48,7 +48,7 @@ class Station:
     ratings: Ratings
     groups: Groups
     inverters: dict[str, int]  # from a device's name to its index in the feeder
-    switches: dict[str, int]
+    steppers: dict[str, int]
     sensors: Sensors
     voltage_slots: dict[str, slice]  # each device's part of a vector of readings
     power_slots: dict[str, slice]

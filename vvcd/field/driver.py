@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Generic, Literal, TypeVar
 
-from vvcd.field.link import FieldError
-from vvcd.field.unit import Unit
+from vvcd.field.modbus.link import FieldError
+from vvcd.field.modbus.unit import Unit
 from vvcd.values import Command
 
 Clock = Callable[[], float]

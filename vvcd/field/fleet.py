@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from vvcd.field.channel import Channel, Job, Pace, Slot
 from vvcd.field.driver import Clock, Driver, Result
-from vvcd.field.group import GroupDriver
-from vvcd.field.groupmap import refuse_oversized
-from vvcd.field.inverter import SunSpecInverter
-from vvcd.field.link import Connect
-from vvcd.field.mapped import MappedMeter, MappedSwitch
-from vvcd.field.measurements import SunSpecMeter
+from vvcd.field.group.driver import GroupDriver
+from vvcd.field.group.registers import refuse_oversized
+from vvcd.field.mapped import MappedMeter, MappedStepper
+from vvcd.field.modbus.channel import Channel, Job, Pace, Slot
+from vvcd.field.modbus.link import Connect
+from vvcd.field.modbus.tcp import TcpLink
+from vvcd.field.modbus.unit import Permit, Unit
 from vvcd.field.profile import Profile, Quirks, load_profiles
-from vvcd.field.tcp import TcpLink
-from vvcd.field.unit import Permit, Unit
+from vvcd.field.sunspec.inverter import SunSpecInverter
+from vvcd.field.sunspec.measurements import SunSpecMeter
 from vvcd.site import Device, Endpoint, Inverter, Meter, Site
 from vvcd.values import Command, Outcome, Sample
 
@@ -28,7 +28,7 @@ def driver_for(
     if isinstance(entry, Inverter):
         return SunSpecInverter(unit, entry, profile, lease_s, clock)
     if not isinstance(entry, Meter):
-        return MappedSwitch(unit, entry, profile, lease_s, clock)
+        return MappedStepper(unit, entry, profile, lease_s, clock)
     if profile.kind == "sunspec":
         return SunSpecMeter(unit, entry)
     return MappedMeter(unit, entry, profile)

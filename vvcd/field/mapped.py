@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 
 from vvcd.field.driver import TIMER_SLACK_S, Clock, Driver
-from vvcd.field.link import FieldError
+from vvcd.field.modbus.link import FieldError
+from vvcd.field.modbus.registers import encode
+from vvcd.field.modbus.unit import Unit
 from vvcd.field.profile import Order, Profile, Value
-from vvcd.field.registers import encode
-from vvcd.field.unit import Unit
 from vvcd.site import Device, Meter
-from vvcd.values import PRETENCE, Command, MeterReading, Phases, SwitchReading
+from vvcd.values import PRETENCE, Command, MeterReading, Phases, StepperReading
 
 _Scaling = tuple[float, float, int | None]  # gain, offset, and the raw value that means none
 
@@ -54,7 +54,7 @@ class MappedMeter(Driver[MeterReading]):
         return MeterReading(_live(values[:kw]), tuple(values[kw:kvar]), tuple(values[kvar:]))
 
 
-class MappedSwitch(Driver[SwitchReading]):
+class MappedStepper(Driver[StepperReading]):
     """A tap changer or a capacitor."""
 
     def __init__(
@@ -69,14 +69,14 @@ class MappedSwitch(Driver[SwitchReading]):
         self._flags = read.remote, read.ready, read.held
         self._timer_raw = 0
 
-    async def read(self, now_s: float) -> SwitchReading:
+    async def read(self, now_s: float) -> StepperReading:
         raws = await self.unit.fetch(self._block)
         values = _scale(raws, self._scalings)
         position, operations, *_ = *values[self._phases :], None
         rest = iter(raws[len(values) :])
         remote, ready, held = [flag.test(next(rest)) if flag else True for flag in self._flags]
         self._timer_raw = next(rest, 0)
-        return SwitchReading(
+        return StepperReading(
             None if position is None else round(position),
             _live(values[: self._phases]),
             None if operations is None else round(operations),

@@ -9,7 +9,15 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from vvcd.errors import InputError, suggest
-from vvcd.field.registers import COILS, DISCRETE_INPUTS, HOLDING, INPUT, MAX_READ, Block, Cell
+from vvcd.field.modbus.registers import (
+    COILS,
+    DISCRETE_INPUTS,
+    HOLDING,
+    INPUT,
+    MAX_READ,
+    Block,
+    Cell,
+)
 from vvcd.site import Site, Table, explain, kind_of, label
 from vvcd.textfile import read_toml
 
@@ -223,5 +231,5 @@ def lacks_timer(site: Site) -> list[str]:
     Whether an inverter has a timer shows only when it is read.
     """
     profiles = load_profiles(site)
-    switched = (*site.tap_changer, *site.capacitor)
-    return [entry.name for entry in switched if profiles[entry.name].write.lease is None]
+    steppers = (*site.tap_changer, *site.capacitor)
+    return [entry.name for entry in steppers if profiles[entry.name].write.lease is None]

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from vvcd.grid.loads import VoltageResponse
+from vvcd.grid.flow.loads import VoltageResponse
 
 Floats = NDArray[np.float64]
 Phasors = NDArray[np.complex128]
@@ -49,7 +49,7 @@ class Inverter:
 
 
 @dataclass(frozen=True, eq=False)
-class Switch:
+class Stepper:
     """A regulated transformer or a switchable capacitor."""
 
     name: str
@@ -72,7 +72,7 @@ class Terminal:
     nodes: Ints  # the phase nodes at this end
     element_nodes: Ints  # distinct
     admittance: Phasors  # nodes x element_nodes: gives the current into the element
-    switch: int | None  # the Switch that this element is, whose `change` adds to `admittance`
+    stepper: int | None  # the Stepper that this element is, whose `change` adds to `admittance`
     is_source: bool  # Feeder.source_current, at `nodes`, is to be taken from that current
 
 
@@ -89,11 +89,11 @@ class Feeder:
     source_current: Phasors  # the sources' Norton currents
     legs: Legs
     inverters: tuple[Inverter, ...]
-    switches: tuple[Switch, ...]
+    steppers: tuple[Stepper, ...]
     terminals: Mapping[str, tuple[Terminal, ...]]  # by lower-case "class.name"
     head: tuple[str, int]  # the element and the terminal (from 1) for a feeder-head meter
     settled_volts: Phasors  # OpenDSS's own solution
 
     @property
     def positions(self) -> Ints:
-        return np.array([switch.position for switch in self.switches], dtype=np.intp)
+        return np.array([stepper.position for stepper in self.steppers], dtype=np.intp)

@@ -1,11 +1,11 @@
-"""A feeder with all that is worked out for it once: its solver, zones and switches' reach."""
+"""A feeder with all that is worked out for it once: its solver, zones and steppers' reach."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from vvcd.grid.flow.solver import OperatingPoint, PowerFlow
 from vvcd.grid.model import Feeder, Floats, Ints, Phasors
-from vvcd.grid.powerflow import OperatingPoint, PowerFlow
 from vvcd.grid.zones import find_zones
 
 TYPICAL_LOAD = 0.5  # of nameplate: light enough to have a solution at any taps
@@ -19,9 +19,9 @@ class Network:
         inverters = feeder.inverters
         self.rating_kva = np.array([inverter.rating_kva for inverter in inverters], dtype=float)
         self.peak_kw = np.array([inverter.peak_kw for inverter in inverters], dtype=float)
-        self.lowest = np.array([switch.lowest for switch in feeder.switches], dtype=np.intp)
-        self.highest = np.array([switch.highest for switch in feeder.switches], dtype=np.intp)
-        self.is_capacitor = np.array([s.kind == "capacitor" for s in feeder.switches], dtype=bool)
+        self.lowest = np.array([stepper.lowest for stepper in feeder.steppers], dtype=np.intp)
+        self.highest = np.array([stepper.highest for stepper in feeder.steppers], dtype=np.intp)
+        self.is_capacitor = np.array([s.kind == "capacitor" for s in feeder.steppers], dtype=bool)
         self._legs = np.array([leg for i in inverters for leg in i.legs], dtype=np.intp)
         counts = np.array([len(inverter.legs) for inverter in inverters], dtype=np.intp)
         self._owner = np.repeat(np.arange(len(inverters)), counts)
@@ -35,7 +35,7 @@ class Network:
         self.typical_volts = self.flow.solve(self.typical)
         loss_kw = float(self.flow.loss_kw(self.typical_volts, self.typical.positions))
         self.peak_loss_kw = max(loss_kw / TYPICAL_LOAD**2, 0.005 * self.peak_kva)
-        # Switches x nodes: the rise in voltage for one step up.
+        # Steppers x nodes: the rise in voltage for one step up.
         self.reach_pu = self.step_response(self.typical, self.typical_volts)[0]
 
     def spread(self, per_inverter: Phasors | Floats) -> Phasors:
@@ -62,8 +62,8 @@ class Network:
         return np.abs(moved) - np.abs(volts), moved - volts
 
     def step_response(self, point: OperatingPoint, volts: Phasors) -> tuple[Floats, Phasors]:
-        """`response` to one step up of each switch."""
-        if not self.feeder.switches:
+        """`response` to one step up of each stepper."""
+        if not self.feeder.steppers:
             return np.zeros((0, len(volts))), np.zeros((0, len(volts)), dtype=complex)
         way: Ints = np.where(point.positions < self.highest, 1, -1)
         stepped = replace(point, positions=point.positions + np.diag(way))

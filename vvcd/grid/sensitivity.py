@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vvcd.grid.flow.solver import OperatingPoint
 from vvcd.grid.model import Floats, Phasors
 from vvcd.grid.network import Network
-from vvcd.grid.powerflow import OperatingPoint
 
 NUDGE = 0.01  # of the feeder's peak: well above the solver's tolerance, and still linear
 
@@ -16,7 +16,7 @@ class Sensitivity:
     volts: Phasors  # where it was taken
     voltage: Floats  # directions x nodes: pu for each kvar
     curvature: Floats  # directions x directions: the loss's second derivative, kW per kvar squared
-    coupling: Floats  # switches x directions: what closing a capacitor adds to the loss gradient
+    coupling: Floats  # steppers x directions: what closing a capacitor adds to the loss gradient
     sun_pu: Floats  # the size of each node's swing between no sun and full sun
     load_pu: Floats  # and between no load and peak load
 

@@ -45,8 +45,8 @@ def find_zones(feeder: Feeder) -> Zones:
 
     phase = _phases(feeder, parent, outwards)
     forced = phase != phase[parent]
-    for switch in feeder.switches:
-        forced[switch.nodes] |= np.isin(parent[switch.nodes], switch.nodes)
+    for stepper in feeder.steppers:
+        forced[stepper.nodes] |= np.isin(parent[stepper.nodes], stepper.nodes)
     # Weighting by the power carried keeps a thousand service drops from using up the zones.
     starts = _cut(parent, outwards, drop * np.sqrt(carried_kva), forced)
     zone = np.zeros(size, dtype=np.intp)  # the sources and dead sections share zone 0

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from vvcd.errors import InputError, VvcdError
-from vvcd.service.plain import to_json
+from vvcd.service.escaping import to_json
 
 Answer = Callable[[dict[str, Any]], Awaitable[Any]]
 

@@ -11,8 +11,8 @@ from vvcd.control.station import Station
 from vvcd.errors import InputError, suggest
 from vvcd.field.fleet import Fleet
 from vvcd.service.journal import Journal, JournalError
-from vvcd.service.overview import describe, voltage_profile
-from vvcd.service.status import NodeVoltage, Status
+from vvcd.service.monitor.describe import describe, voltage_profile
+from vvcd.service.monitor.status import NodeVoltage, Status
 from vvcd.values import Alarm, Command, Event, Loop, Mode
 
 STALE_POLLS = 3

@@ -12,18 +12,18 @@ from typing import Any, get_args
 from vvcd.errors import InputError, VvcdError
 from vvcd.field.fleet import Fleet
 from vvcd.service.admin import serving_admin
+from vvcd.service.binding import load_station
 from vvcd.service.cycle import Cycle
+from vvcd.service.host.folders import folders_for, occupied
+from vvcd.service.host.logs import log, log_events
+from vvcd.service.host.notify import Notifier
+from vvcd.service.host.signals import stop_on_signals
 from vvcd.service.journal import Entry, Journal, JournalError
-from vvcd.service.logs import log, log_events
-from vvcd.service.metrics import Metrics
-from vvcd.service.notify import Notifier
-from vvcd.service.places import occupied, places_for
+from vvcd.service.monitor.metrics import Metrics
+from vvcd.service.monitor.published import Published
+from vvcd.service.monitor.web import WebServer
 from vvcd.service.release import release_held
-from vvcd.service.report import Report
 from vvcd.service.schedule import Schedule
-from vvcd.service.signals import stop_on_signals
-from vvcd.service.station import load_station
-from vvcd.service.web import WebServer
 from vvcd.site import Site
 from vvcd.values import Event, Loop, Mode
 
@@ -48,22 +48,24 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
 
     station = load_station(site)
     fleet = Fleet(site, clock)
-    places = places_for(site.path, site.service)
+    folders = folders_for(site.path, site.service)
     async with AsyncExitStack() as stack:
-        stack.enter_context(occupied(places))
+        stack.enter_context(occupied(folders))
         web = stack.enter_context(WebServer(site))
-        journal = stack.enter_context(closing(Journal(places.journal, site.service.journal_max_mb)))
+        journal = stack.enter_context(
+            closing(Journal(folders.journal, site.service.journal_max_mb))
+        )
         stack.push_async_callback(fleet.close)
         cycle = Cycle(station, fleet, journal, clock, speed=speed, offload=True)
         control = ControlTask(site, cycle, fleet, journal, speed)
-        await stack.enter_async_context(serving_admin(places.socket, control.answer))
-        stack.enter_context(web.serving(lambda: control.report, control.metrics.text))
+        await stack.enter_async_context(serving_admin(folders.socket, control.answer))
+        stack.enter_context(web.serving(lambda: control.published, control.metrics.text))
         log.info(
             f"Started. The status page is at http://{site.http.listen}/",
             site=site.name,
-            mode=control.report.status.mode,
+            mode=control.published.status.mode,
             devices=len(site.devices),
-            journal=str(places.journal),
+            journal=str(folders.journal),
         )
         await control.run(stop or stop_on_signals())
 
@@ -71,7 +73,7 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
 class ControlTask:
     """The one task that touches the cycle. Operators' requests take their turn between cycles."""
 
-    report: Report  # replaced whole, so that other threads may read it
+    published: Published  # replaced whole, so that other threads may read it
 
     def __init__(
         self, site: Site, cycle: Cycle, fleet: Fleet, journal: Journal, speed: float
@@ -87,7 +89,7 @@ class ControlTask:
             self._latest += journal.recent(LATEST_EVENTS, without=ROUTINE_KINDS)
         self._cycle_at_s = time.monotonic()
         self._publish([])
-        self.metrics = Metrics(lambda: self.report)
+        self.metrics = Metrics(lambda: self.published)
 
     async def run(self, stop: asyncio.Event) -> None:
         control = self._site.control
@@ -114,7 +116,7 @@ class ControlTask:
         """Serve the admin socket. Questions are answered at once, even during a slow cycle."""
         match request:
             case {"command": "status"}:
-                return self.report.document()
+                return self.published.document()
             case {"command": "log", "count": int(count)}:
                 return await asyncio.to_thread(self._journal.recent, min(count, 2**31))
             case {"command": "mode", "mode": mode} if mode in get_args(Mode):
@@ -134,7 +136,7 @@ class ControlTask:
             self._cycle_at_s = time.monotonic()
             self.metrics.observe(due, self._cycle_at_s - began_s)
             self._publish(events)
-        self.report = replace(self.report, progress_at_s=time.monotonic())
+        self.published = replace(self.published, progress_at_s=time.monotonic())
         self._notifier.alive()
         with suppress(TimeoutError):
             async with asyncio.timeout(min(IDLE_S, self._notifier.interval_s)):
@@ -147,7 +149,7 @@ class ControlTask:
         self._requests.append((action, done))
         self._wake.set()
         events = await asyncio.shield(done)
-        return {"events": events, "status": self.report.document()}
+        return {"events": events, "status": self.published.document()}
 
     async def _serve_requests(self) -> None:
         for _ in range(len(self._requests)):
@@ -188,7 +190,7 @@ class ControlTask:
             for event in events
             if event.kind not in ROUTINE_KINDS
         )
-        self.report = Report(
+        self.published = Published(
             status=self._cycle.status(),
             profile=self._cycle.profile(),
             latest=tuple(self._latest),
@@ -197,4 +199,4 @@ class ControlTask:
             cycle_at_s=self._cycle_at_s,
             progress_at_s=time.monotonic(),
         )
-        self._notifier.status(self.report.status.summary)
+        self._notifier.status(self.published.status.summary)

@@ -13,15 +13,16 @@ import numpy as np
 from vvcd.control.capacity import Ratings, var_limits_kvar
 from vvcd.control.groups import share_kvar
 from vvcd.errors import InputError
-from vvcd.field import groupmap, link
 from vvcd.field.driver import Clock
 from vvcd.field.fleet import Fleet, address_of
-from vvcd.field.groupmap import GroupMap, Order, Result, Summary
-from vvcd.field.registers import HOLDING, WRITE_REGISTERS, parse_request, refusal
-from vvcd.field.tcp import TcpLink, listening
+from vvcd.field.group import registers
+from vvcd.field.group.registers import GroupMap, Order, Result, Summary
+from vvcd.field.modbus import link
+from vvcd.field.modbus.registers import HOLDING, WRITE_REGISTERS, parse_request, refusal
+from vvcd.field.modbus.tcp import TcpLink, listening
 from vvcd.grid.model import Floats
-from vvcd.service.logs import log, log_events
-from vvcd.service.notify import Notifier
+from vvcd.service.host.logs import log, log_events
+from vvcd.service.host.notify import Notifier
 from vvcd.site import Group, Site, label
 from vvcd.values import Command, Event, InverterReading, Outcome, Sample
 
@@ -44,7 +45,7 @@ class GroupController:
         connect: link.Connect = TcpLink,
         tell: Callable[[Sequence[Event]], None] = lambda _: None,
     ) -> None:
-        groupmap.refuse_oversized(site)
+        registers.refuse_oversized(site)
         self._entries = {e.name: e for e in site.inverter if e.name in group.inverters}
         others: dict[str, list[object]] = {"tap_changer": [], "capacitor": [], "meter": []}
         own = site.model_copy(update=others | {"group": [], "inverter": [*self._entries.values()]})
@@ -91,7 +92,7 @@ class GroupController:
             if len(data) != 2 * request.size:
                 return refusal(pdu, link.ILLEGAL_ADDRESS)
             return bytes([HOLDING, len(data)]) + data
-        if request.address != groupmap.ORDER_AT:
+        if request.address != registers.ORDER_AT:
             return refusal(pdu, link.ILLEGAL_ADDRESS)
         if (order := self._map.unpack_order(request.data)) is None:
             return refusal(pdu, link.ILLEGAL_VALUE)
@@ -99,14 +100,14 @@ class GroupController:
         return pdu[:5]
 
     def _registers(self, address: int, count: int) -> bytes:
-        if address >= groupmap.MEMBERS_AT:
-            first, skip = divmod(address - groupmap.MEMBERS_AT, groupmap.MEMBER_SIZE)
-            names = self._map.members[first : first + count // groupmap.MEMBER_SIZE + 2]
+        if address >= registers.MEMBERS_AT:
+            first, skip = divmod(address - registers.MEMBERS_AT, registers.MEMBER_SIZE)
+            names = self._map.members[first : first + count // registers.MEMBER_SIZE + 2]
             now_s = self._clock()
-            data = b"".join(groupmap.pack_member(self._samples[name], now_s) for name in names)
-        elif address >= groupmap.RESULT_AT:
-            data, skip = self._map.pack_result(self._result), address - groupmap.RESULT_AT
-        elif address + count <= groupmap.IDENTITY_SIZE:
+            data = b"".join(registers.pack_member(self._samples[name], now_s) for name in names)
+        elif address >= registers.RESULT_AT:
+            data, skip = self._map.pack_result(self._result), address - registers.RESULT_AT
+        elif address + count <= registers.IDENTITY_SIZE:
             data, skip = self._map.identity, address
         else:
             data, skip = self._map.pack_summary(self._summary()), address

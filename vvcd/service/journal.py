@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from vvcd.errors import VvcdError
-from vvcd.service.plain import to_json
+from vvcd.service.escaping import to_json
 from vvcd.values import Event
 
 FORMAT = 1

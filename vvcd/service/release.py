@@ -2,7 +2,7 @@
 
 from vvcd.field.fleet import Fleet
 from vvcd.site import Site
-from vvcd.values import Command, Event, InverterReading, SwitchReading
+from vvcd.values import Command, Event, InverterReading, StepperReading
 
 WAIT_S = 20  # for each of the reading and the writing: time to connect to every device and scan it
 NO_WRITE = "it is held, and only a daemon in auto may write. Stop the daemon, then release"
@@ -15,11 +15,11 @@ async def release_held(site: Site, fleet: Fleet, *, may_write: bool = True) -> E
     """
     samples = await fleet.poll(WAIT_S)
     unsure, held = {}, []
-    for entry in (*site.switches, *site.inverter):
+    for entry in (*site.steppers, *site.inverter):
         reading, _, error = samples[entry.name]
         if error:
             unsure[entry.name] = error
-        if isinstance(reading, InverterReading | SwitchReading) and reading.held:
+        if isinstance(reading, InverterReading | StepperReading) and reading.held:
             held += [entry.name] * (reading.has_timer or entry.allow_no_timer)
     commands = [Command(name, "release") for name in held] if may_write else []
     unsure = dict.fromkeys(held, NO_WRITE) | unsure

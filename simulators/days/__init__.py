@@ -1,0 +1,1 @@
+"""Days of load and sun, read from a file or generated."""

@@ -1,0 +1,1 @@
+"""The simulator in scaled real time: `serve` and the demo."""

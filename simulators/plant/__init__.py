@@ -1,0 +1,1 @@
+"""The simulated feeder and its equipment, solved by OpenDSS alone."""

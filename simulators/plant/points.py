@@ -1,0 +1,43 @@
+"""Where the simulated devices touch the plant. The plant fills these in; a device steers them.
+
+Measurements are primary values with the sensors' errors in them, signed as in `vvcd.values`.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class InverterPoint:
+    rating_kva: float
+    peak_kw: float
+    inject_kvar: float
+    absorb_kvar: float
+    nominal_v: float  # across one leg
+    line_to_line: bool  # `volts` are between phases
+    kw: float = 0.0
+    kvar: float = 0.0
+    volts: tuple[float, ...] = ()  # one for each leg
+    setpoint_kvar: float | None = None  # the device's; None leaves it to its own control
+
+
+@dataclass(slots=True)
+class StepperPoint:
+    """A tap changer, by OpenDSS's tap numbers, or a capacitor with positions 0 and 1."""
+
+    lowest: int
+    highest: int
+    position: int
+    volts: float = 0.0
+    operations: int = 0
+    held: bool = False  # the device's: True suspends its own control
+    target: int | None = None  # the device's: the plant goes there at its next step, and clears it
+
+
+@dataclass(slots=True)
+class MeterPoint:
+    volts: tuple[float, ...] = ()
+    kw: tuple[float, ...] = ()
+    kvar: tuple[float, ...] = ()
+
+
+Point = InverterPoint | StepperPoint | MeterPoint

@@ -1,0 +1,1 @@
+"""A day in virtual time, with its score and report."""

@@ -1,0 +1,67 @@
+"""What the plant did, step by step, and its score."""
+
+import csv
+from typing import TextIO
+
+import numpy as np
+
+from ..days.day import Floats, clock_text
+from ..plant.plant import STEP_S, Plant, State
+
+SERIES = ("time_s", "v_min_pu", "v_max_pu", "out_of_band", "loss_kw", "import_kw", "load_kw")
+
+
+class Record:
+    """Keeps totals and extremes, and every node's voltage only at the highest and the lowest."""
+
+    def __init__(self, plant: Plant, steps: int) -> None:
+        self.plant, self.count = plant, 0
+        inverters = len(plant.inverters.names)
+        self._series = np.zeros((steps, len(SERIES)))
+        self.positions = np.zeros((steps, len(plant.steppers)), dtype=np.int16)
+        self.pv_kw = np.zeros((steps, inverters), dtype=np.float32)
+        self.pv_kvar = np.zeros((steps, inverters), dtype=np.float32)
+        self.lowest = self.highest = plant.state
+
+    def add(self, state: State) -> None:
+        row = self.count
+        self._series[row] = state[: len(SERIES)]
+        self.positions[row] = state.positions
+        self.pv_kw[row], self.pv_kvar[row] = state.pv_kw, state.pv_kvar
+        if row == 0 or state.v_min_pu < self.lowest.v_min_pu:
+            self.lowest = state
+        if row == 0 or state.v_max_pu > self.highest.v_max_pu:
+            self.highest = state
+        self.count += 1
+
+    def series(self, name: str) -> Floats:
+        return self._series[: self.count, SERIES.index(name)]
+
+    def moves(self, kind: str) -> int:
+        """Steps made by every "tap" or every "cap"."""
+        chosen = [i for i, s in enumerate(self.plant.steppers) if s.column.startswith(kind)]
+        return int(np.abs(np.diff(self.positions[: self.count, chosen], axis=0)).sum())
+
+    def score(self) -> dict[str, float]:
+        def energy_kwh(name: str) -> float:
+            return round(float(self.series(name).sum()) * STEP_S / 3600, 1)
+
+        return {
+            "violation_s": int(self.series("out_of_band").sum()) * STEP_S,
+            "v_min": round(self.lowest.v_min_pu, 4),
+            "v_max": round(self.highest.v_max_pu, 4),
+            "tap_steps": self.moves("tap"),
+            "loss_kwh": energy_kwh("loss_kw"),
+            "import_kwh": energy_kwh("import_kw"),
+            "load_kwh": energy_kwh("load_kw"),
+            "capacitor_switches": self.moves("cap"),
+        }
+
+    def write_trace(self, file: TextIO) -> None:
+        """Every name follows a prefix and is quoted as need be, so none can act as a formula."""
+        writer = csv.writer(file, lineterminator="\n")
+        steppers = [stepper.column for stepper in self.plant.steppers]
+        writer.writerow(["time", *steppers, *(f"kvar.{n}" for n in self.plant.inverters.names)])
+        for row, time_s in enumerate(self.series("time_s")):
+            kvar = (f"{value + 0:.7g}" for value in self.pv_kvar[row].tolist())
+            writer.writerow([clock_text(time_s), *self.positions[row].tolist(), *kvar])

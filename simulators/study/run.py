@@ -1,0 +1,145 @@
+"""One day under one strategy, scored on the plant's true voltages."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from vvcd.control.controller import some
+from vvcd.grid.floating import floating_nodes
+from vvcd.site import Site
+from vvcd.values import Event
+
+from ..days.day import DAY_S, Day
+from ..plant.plant import STEP_S, Plant
+from ..plant.wiring import bus_of
+from .bench import Bench
+from .record import Record
+
+WARM_UP_S = 3600  # unscored, so that the controller starts the day settled
+
+Progress = Callable[[float], None]  # takes the share that is done
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    strategy: str
+    record: Record
+    events: list[tuple[int, Event]]  # of the scored time, each with its second of the day
+    setpoint_writes: int = 0
+    lease_renewals: int = 0
+    escalations: int = 0
+    inverters: int = 0  # those that vvcd drives
+    notes: tuple[str, ...] = ()  # what the score would mislead about
+
+    @property
+    def alarms(self) -> list[tuple[int, Event]]:
+        return [(time_s, event) for time_s, event in self.events if event.kind == "alarm"]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        inverters = max(self.inverters, 1)
+        return {
+            "strategy": self.strategy,
+            **self.record.score(),
+            "setpoint_writes_per_inverter": round(self.setpoint_writes / inverters, 1),
+            "lease_renewals_per_inverter": round(self.lease_renewals / inverters, 1),
+            "escalations": self.escalations,
+            "alarms": len(self.alarms),
+        }
+
+
+def run_study(
+    site: Site,
+    day: Day,
+    *,
+    strategy: str | None = None,
+    plant_path: Path | None = None,
+    meter_error_pct: float = 0,
+    seed: int = 1,
+    start_s: int = 0,
+    duration_s: int | None = None,
+    progress: Progress = lambda share: None,
+) -> Study:
+    """`strategy` is the site's unless given; the run lasts until midnight unless told."""
+    strategy = strategy or site.control.strategy
+    steps = max(int(DAY_S - start_s if duration_s is None else duration_s) // STEP_S, 1)
+    if strategy == "local":
+        none: dict[str, Any] = {"inverter": [], "tap_changer": [], "capacitor": [], "meter": []}
+        path = plant_path or site.resolve(site.feeder)
+        plant = Plant(path, site.model_copy(update=none), day, start_s=start_s)
+        record = Record(plant, steps)
+        for step in range(steps):
+            record.add(plant.step(start_s + step * STEP_S))
+            progress((step + 1) / steps)
+        return Study(strategy, record, [])
+    # Margins shrink with the poll period, so the controller must know the one that it gets.
+    poll_s = max(site.control.poll_s, STEP_S)
+    control = site.control.model_copy(update={"strategy": strategy, "poll_s": poll_s})
+    bench = Bench(
+        site.model_copy(update={"control": control}),
+        day,
+        plant_path=plant_path,
+        meter_error_pct=meter_error_pct,
+        seed=seed,
+        start_s=start_s,
+        warm_up_s=WARM_UP_S,
+    )
+    return asyncio.run(_supervise(bench, steps, progress))
+
+
+async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
+    unscored = WARM_UP_S // STEP_S
+    for step in range(unscored):
+        await bench.step()
+        progress(step / (unscored + steps))
+    status = bench.cycle.status()
+    record, before = Record(bench.plant, steps), status.counts
+    events = [
+        (
+            bench.time_s,
+            Event("alarm", alarm.message, {"alarm": alarm.kind, "subject": alarm.subject}),
+        )
+        for alarm in status.alarms
+    ]
+    for step in range(steps):
+        time_s = bench.time_s
+        events += [(time_s, event) for event in await bench.step() if worth_keeping(event)]
+        record.add(bench.plant.state)
+        progress((unscored + step + 1) / (unscored + steps))
+    after = bench.cycle.status().counts
+    await bench.fleet.close()
+    bench.journal.close()
+    return Study(
+        bench.site.control.strategy,
+        record,
+        events,
+        setpoint_writes=after.setpoint_writes - before.setpoint_writes,
+        lease_renewals=after.lease_renewals - before.lease_renewals,
+        escalations=sum(after.escalations.values()) - sum(before.escalations.values()),
+        inverters=len(bench.site.inverter),
+        notes=_notes(bench),
+    )
+
+
+def _notes(bench: Bench) -> tuple[str, ...]:
+    feeder = bench.station.feeder
+    floating = {feeder.nodes[node] for node in floating_nodes(feeder).nonzero()[0]}
+    if not (buses := sorted({bus_of(node) for node in floating & set(bench.plant.nodes)})):
+        return ()
+    return (
+        f"The score counts ungrounded buses to which vvcd applies no band: {some(buses)}. "
+        "Add them to ignore_buses to leave them out.",
+    )
+
+
+def notes_on(studies: Iterable[Study]) -> list[str]:
+    return list(dict.fromkeys(note for study in studies for note in study.notes))
+
+
+def worth_keeping(event: Event) -> bool:
+    """Set points and their outcomes run to millions on a large feeder."""
+    return event.kind in ("decision", "alarm", "cleared") or (
+        event.kind == "command" and event.data.get("action") == "step"
+    )

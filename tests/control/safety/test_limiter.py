@@ -1,0 +1,107 @@
+"""Properties of the limiter, for any wishes, timing and restarts."""
+
+import asyncio
+import json
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tests.control.support import day_of
+from tests.faults.small import small_site
+from vvcd.control.plan import Move, Plan
+from vvcd.control.safety.limiter import Limiter
+from vvcd.control.safety.stepper_guard import StepperGuard
+from vvcd.site import TapChanger
+from vvcd.values import StepperReading
+from vvcd_sim.study.bench import Bench
+
+
+@pytest.fixture(scope="module")
+def seen():
+    """The station, with a snapshot and an estimate taken while every device is held."""
+    bench = Bench(small_site(), day_of((0, 0.5, 0.95)))
+    asyncio.run(bench.run(400))
+    return bench.station, *bench.cycle._controller.view[:2]
+
+
+entries = st.builds(
+    TapChanger,
+    name=st.just("tap"),
+    profile=st.just("generic-ltc"),
+    steps_per_hour=st.integers(0, 5),
+    steps_per_day=st.integers(0, 12),
+    dwell_s=st.sampled_from([0, 5, 45.5]),
+    reverse_dwell_s=st.sampled_from([0, 60, 300]),
+    tap_min=st.integers(-3, 0),
+    tap_max=st.integers(0, 3),
+)
+waits = st.floats(1, 30) | st.sampled_from([10, 59.9, 600, 3599.9, 40_000])
+new_origins = st.none() | st.none() | st.floats(-1e7, 1e7)  # of the clock, after a restart
+polls = st.lists(st.tuples(waits, st.sampled_from([1, -1]), new_origins), min_size=20, max_size=80)
+
+
+@given(entry=entries, polls=polls)
+def test_no_wishes_or_restarts_get_a_tap_past_its_limits(seen, entry, polls):
+    stepper = seen[0].feeder.steppers[0]
+    guard, true_s, origin_s, position, pulses = StepperGuard(entry, stepper), 0, 0, 0, []
+    for wait_s, wish, new_origin_s in polls:
+        if new_origin_s is not None:
+            stored, origin_s = json.dumps(guard.stored(origin_s + true_s)), new_origin_s
+            guard = StepperGuard(entry, stepper)
+            guard.restore(json.loads(stored), origin_s + true_s)
+        true_s += wait_s
+        now_s = origin_s + true_s
+        reading = StepperReading(position, (7200,), len(pulses), True, True, True, True)
+        assert guard.observe(reading, now_s, leased=True) is None
+        lowest, highest = guard.span(position, now_s)
+        if guard.rested(now_s) and lowest <= position + wish <= highest:
+            guard.intend(position, wish, now_s)
+            guard.sent(now_s, acknowledged=True)
+            pulses.append((true_s, wish))
+            position += wish
+            assert entry.tap_min <= position <= entry.tap_max
+    rounding_s = 1e-6
+    for (then_s, before), (at_s, wish) in pairwise(pulses):
+        assert at_s - then_s + rounding_s >= entry.dwell_s
+        assert wish == before or at_s - then_s + rounding_s >= entry.reverse_dwell_s
+    for budget, window_s in ((entry.steps_per_hour, 3600), (entry.steps_per_day, 86_400)):
+        for (first_s, _), (last_s, _) in zip(pulses, pulses[budget:], strict=False):
+            assert last_s - first_s + rounding_s >= window_s
+
+
+@given(data=st.data())
+def test_no_plan_gets_more_than_one_step_or_the_vars_that_are_left(seen, data):
+    station, snapshot, state = seen
+
+    def each(strategy, like):
+        return np.array(data.draw(st.lists(strategy, min_size=len(like), max_size=len(like))))
+
+    some = st.sets(st.sampled_from([*station.steppers, *station.inverters]), max_size=4)
+    locked, lost, v_pu = data.draw(some), data.draw(some), data.draw(st.floats(0.9, 1.1))
+    trusted = {name: reading for name, reading in snapshot.trusted.items() if name not in lost}
+    snapshot = replace(snapshot, trusted=trusted, down=dict.fromkeys(lost, "lost"))
+    state = replace(state, v_pu=np.full_like(state.v_pu, v_pu))
+    target = each(st.integers(-99, 99), state.point.positions)
+    plan = Plan(each(st.floats(), state.kw), Move(target, target == target, "loss", False, 0))
+    limiter = Limiter(station)
+    limiter.locked = dict.fromkeys(locked, "stuck")
+    limiter.leases = dict.fromkeys(trusted, snapshot.now_s)
+    limiter.observe(snapshot)
+
+    commands = limiter.limit(plan, limiter.authority(snapshot, state, True), snapshot, state)
+    assert len({command[:2] for command in commands}) == len(commands)
+    for name, action, value, origin in commands:
+        assert name not in lost
+        assert (action == "release") == (name in locked)
+        if action == "step":
+            assert origin == trusted[name].position
+            assert value == np.sign(target[station.steppers[name]] - origin)
+            assert v_pu < 1.05 if value > 0 else v_pu > 0.95
+        elif action == "vars":
+            it = trusted[name]
+            assert np.hypot(it.kw, value) <= it.rating_kva + 1e-6
+            assert -it.absorb_kvar <= value <= it.inject_kvar

@@ -1,0 +1,71 @@
+"""How far inside the band each node must stay, so that the next poll still finds it there."""
+
+import numpy as np
+
+from vvcd.control.cascade import regions
+from vvcd.control.plan import Authority
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.model import Floats
+from vvcd.grid.sensitivity import Sensitivity
+
+SIGMAS = 1.5  # of the estimate's uncertainty
+RAMPS = 1.3  # times the largest recent change from one poll to the next
+RAMP_FADE_S = 1800  # clouds come in spells
+LARGEST_RAMP_PU = 0.015  # a larger jump is a switching event, and foretells no other
+# Before any ramp is seen: the share of present output, and of peak load, that may change in 10 s.
+FIRST_CLOUD, LOAD_STEP = 0.03, 0.01
+SUN_FADE_S = 7200
+WEAK_PU = 0.05  # vars that move no node this far cannot afford a full margin anywhere
+WIDEST = 0.3  # of the band, so that some of it is always left
+
+
+class Margins:
+    """The recent ramps at each node, and the recent range of each inverter's output."""
+
+    def __init__(self, station: Station) -> None:
+        network, peak_kw = station.network, station.network.peak_kw
+        self._control, self._groups = station.site.control, station.groups
+        self._peak_kw = peak_kw.sum() or 1
+        self._tapped = regions(network)[~network.is_capacitor].any(axis=0)
+        self._ratings_kva = station.groups.total(network.rating_kva)
+        self._widest_pu = WIDEST * (station.band.high_pu - station.band.low_pu).clip(max=1)
+        self._last: tuple[FeederState, tuple[Floats, Floats], float] | None = None
+        self._ramp_pu: Floats | float = 0.0
+        self.dull_kw, self.bright_kw = peak_kw, 0 * peak_kw
+
+    def observe(
+        self, state: FeederState, authority: Authority, sensitivity: Sensitivity, now_s: float
+    ) -> None:
+        limits = authority.limits_kvar(state.kw)
+        last, last_limits, then_s = self._last or (state, limits, now_s)
+        self._last = state, limits, now_s
+        self._ramp_pu *= np.exp((then_s - now_s) / RAMP_FADE_S)
+        fade = np.exp((then_s - now_s) / SUN_FADE_S)
+        self.dull_kw = state.kw + fade * np.minimum(self.dull_kw - state.kw, 0)
+        self.bright_kw = state.kw + fade * np.maximum(self.bright_kw - state.kw, 0)
+        # A poll in which a tap moved or a sensor came or went says little about the weather.
+        same_taps = state.point.positions.tobytes() == last.point.positions.tobytes()
+        if same_taps and state.used.tobytes() == last.used.tobytes():
+            # Vars that rising watts squeezed out of an inverter are the weather's doing.
+            asked = np.where(np.isnan(authority.setpoint_kvar), 0, authority.setpoint_kvar)
+            squeezed = asked.clip(*last_limits) - asked.clip(*limits)
+            own_pu = self._groups.total(state.kvar - last.kvar + squeezed) @ sensitivity.voltage
+            polls = max((now_s - then_s) / self._control.poll_s, 1)
+            ramp_pu = np.abs(state.v_pu - last.v_pu - own_pu) / polls
+            self._ramp_pu = np.maximum(self._ramp_pu, np.minimum(ramp_pu, LARGEST_RAMP_PU))
+
+    def margin_pu(self, state: FeederState, sensitivity: Sensitivity, polls: int = 1) -> Floats:
+        """Enough for the recent ramps to go on for this many polls."""
+        control = self._control
+        sun = self.bright_kw.sum() / self._peak_kw
+        unforeseen = FIRST_CLOUD * sun * sensitivity.sun_pu + LOAD_STEP * sensitivity.load_pu
+        change = np.maximum(polls * RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
+        margin: Floats = control.margin_pu + SIGMAS * state.uncertainty_pu + change
+        # Above every tap changer, a margin costs vars in proportion to how stiff the node is.
+        leverage = np.abs(self._ratings_kva @ sensitivity.voltage)
+        widest_pu = self._widest_pu * np.where(
+            self._tapped, 1, leverage / max(leverage.max(), WEAK_PU)
+        )
+        held: Floats = np.maximum(np.minimum(margin, widest_pu), BAND_TOLERANCE_PU / 2)
+        return held

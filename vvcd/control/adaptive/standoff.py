@@ -1,0 +1,51 @@
+"""Patience while no setting holds the band, or the taps would chase every flicker of load."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vvcd.control.cascade import regions
+from vvcd.control.plan import Authority
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
+from vvcd.grid.model import Floats, Ints
+
+LASTS_S = 900  # from the last search that failed, and from a step to its reversal
+WORSE_PU = 0.005  # nearly a tap step: a violation that grows by this much is no flicker
+
+
+class Standoff:
+    def __init__(self, station: Station) -> None:
+        band, steppers = station.band, len(station.feeder.steppers)
+        self._band, self._reached = band, regions(station.network).any(axis=0)
+        self._left_pu, self._until_s = np.zeros(len(band.low_pu)), -np.inf
+        self._way = np.zeros(steppers, dtype=np.intp)  # of each stepper's last move in a standoff
+        self._moved_s = np.zeros(steppers)
+
+    def lasts(self, v_pu: Floats, now_s: float) -> bool:
+        """A recent search left the feeder out of band, and no node is much further out now."""
+        if now_s >= self._until_s or (self._band.excess_pu(v_pu) > self._left_pu + WORSE_PU).any():
+            self.end()
+        return now_s < self._until_s
+
+    def end(self) -> None:
+        self._until_s, self._way = -np.inf, 0 * self._way
+
+    def narrow(self, authority: Authority, positions: Ints, now_s: float) -> Authority:
+        """Without the ways back from recent moves."""
+        way = self._way * (now_s - self._moved_s < LASTS_S)
+        return replace(
+            authority,
+            lowest=np.where(way > 0, np.maximum(positions, authority.lowest), authority.lowest),
+            highest=np.where(way < 0, np.minimum(positions, authority.highest), authority.highest),
+        )
+
+    def note_steps(self, steps: Ints, now_s: float) -> None:
+        if now_s < self._until_s:
+            self._way = np.where(steps, np.sign(steps), self._way)
+            self._moved_s[steps != 0] = now_s
+
+    def note_search(self, expected_pu: Floats, now_s: float) -> None:
+        """A node above every stepper is no reason to be slow for the others."""
+        left_pu = np.maximum(self._band.excess_pu(expected_pu), 0)
+        if (left_pu[self._reached] > BAND_TOLERANCE_PU).any():
+            self._left_pu, self._until_s = left_pu, now_s + LASTS_S

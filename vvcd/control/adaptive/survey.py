@@ -1,0 +1,63 @@
+"""What the site's devices can achieve at best, on the model alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vvcd.control.adaptive.tap_search import descend
+from vvcd.control.adaptive.var_loop import Dispatcher
+from vvcd.control.cascade import neighbour_moves
+from vvcd.control.plan import Authority
+from vvcd.control.safety.stepper_guard import tap_range
+from vvcd.control.station import Station
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.model import Floats
+
+MARGIN_PU = 0.002  # soft limits give a little, so aim inside the band
+MAX_SEARCHES = 8
+
+
+def supposed_state(station: Station, load: float, sun: float) -> FeederState:
+    """The feeder with every load and every inverter at these shares of its peak, and no vars."""
+    network = station.network
+    legs, kw = station.feeder.legs, sun * network.peak_kw
+    power = np.where(legs.is_load, load * legs.power_kva, legs.power_kva)
+    point = network.injecting(replace(network.typical, power_kva=power), kw)
+    volts = network.flow.solve(point, network.typical_volts)
+    zeros, unmeasured = np.zeros(len(volts)), np.full(station.sensors.count, np.nan)
+    return FeederState(
+        point, volts, np.abs(volts), zeros, zeros, kw, 0 * kw, unmeasured, unmeasured > 0
+    )
+
+
+def full_authority(station: Station) -> Authority:
+    """Every device of the site, over its whole range."""
+    site, feeder = station.site, station.feeder
+    lowest, highest = feeder.positions, feeder.positions
+    for entry in site.steppers:
+        index = station.steppers[entry.name]
+        lowest[index], highest[index] = tap_range(entry, feeder.steppers[index])
+    free = np.isin(np.arange(len(feeder.inverters)), list(station.inverters.values()))
+    movable = lowest < highest
+    unset = np.full(len(free), np.nan)
+    return Authority(True, station.ratings, free, unset, lowest, highest, movable, movable)
+
+
+def best_voltages(station: Station, load: float, sun: float) -> Floats:
+    """Each node's voltage at the setting of taps, capacitors and vars that best holds the band."""
+    state, authority = supposed_state(station, load, sun), full_authority(station)
+    dispatcher, moves = Dispatcher(station), neighbour_moves(station.network)
+    margin_pu = np.full(len(state.v_pu), MARGIN_PU)
+    positions = np.clip(state.point.positions, authority.lowest, authority.highest)
+    for _ in range(MAX_SEARCHES):
+        best = dispatcher.optimise(state, authority, margin_pu, positions)[0]
+        if station.band.holds(best.v_pu) or not authority.can_raise.any():
+            break
+        state = replace(state, point=best.point, volts=best.volts, kvar=best.kvar)
+        program = dispatcher.program(state, authority, best, margin_pu)
+        positions = descend(
+            station, moves, authority, best, [(1, program)], np.zeros(len(positions)), hysteresis=0
+        )
+        if (positions == best.point.positions).all():
+            break
+    return best.v_pu

@@ -1,0 +1,1 @@
+"""What holds for any strategy: the limiter, leases, guards and alarms."""

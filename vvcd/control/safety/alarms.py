@@ -1,0 +1,117 @@
+"""Alarms: conditions that have lasted long enough to need an operator."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from vvcd.control.safety.limiter import MANY_FAILURES, Limiter
+from vvcd.control.snapshot import Snapshot
+from vvcd.control.station import Station
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.values import Alarm, AlarmKind, Event, MeterReading
+
+# How long a condition must last to raise its alarm. Kinds that are not here raise it at once.
+DELAY_S: dict[AlarmKind, float] = {
+    "out_of_band": 120,  # time for the taps to do what they can
+    "device_down": 30,
+    "bad_data": 30,
+    "model_mismatch": 300,
+    "blind": 30,
+}
+# And how long it must be gone to clear it, for those that could come and go with every poll.
+LINGER_S: dict[AlarmKind, float] = {"out_of_band": 300, "model_mismatch": 300, "budget_spent": 900}
+
+
+class Alarms:
+    def __init__(self) -> None:
+        self.active: tuple[Alarm, ...] = ()
+        self._seen: dict[tuple[AlarmKind, str], tuple[Alarm, float, float, bool]] = {}
+
+    def update(self, conditions: Iterable[Alarm], now_s: float) -> list[Event]:
+        """Returns an event for each alarm that this raises or clears."""
+        events = []
+        before, self._seen = self._seen, {}
+        for alarm in conditions:
+            # The worst node may change while the feeder stays out of band: that is one alarm.
+            key = alarm.kind, "" if alarm.kind == "out_of_band" else alarm.subject
+            _, since_s, _, was_raised = before.pop(key, (alarm, now_s, now_s, False))
+            raised = was_raised or now_s - since_s >= DELAY_S.get(alarm.kind, 0)
+            self._seen[key] = alarm, since_s, now_s, raised
+            if raised and not was_raised:
+                events.append(Event("alarm", alarm.message, _data(alarm)))
+        for key, (alarm, since_s, last_s, raised) in before.items():
+            if raised and now_s - last_s < LINGER_S.get(alarm.kind, 0):
+                self._seen[key] = alarm, since_s, last_s, raised
+            elif raised:
+                events.append(Event("cleared", f"Cleared: {alarm.message}", _data(alarm)))
+        self.active = tuple(alarm for alarm, _, _, raised in self._seen.values() if raised)
+        return events
+
+
+def _data(alarm: Alarm) -> dict[str, str]:
+    return {"alarm": alarm.kind, "subject": alarm.subject}
+
+
+def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
+    for name, why in snapshot.down.items():
+        yield Alarm("device_down", name, f"{name} is down: {why}.")
+    for name, (_, times, _, why) in limiter.failures.items():
+        if times >= MANY_FAILURES and name in snapshot.trusted and name not in limiter.locked:
+            yield Alarm("device_down", name, f"{name} answers, but its commands fail: {why}.")
+    for name, why in snapshot.doubted.items():
+        yield Alarm("bad_data", name, f"{name} is not believed: {why}.")
+    for name, (kind, why) in limiter.barred.items():
+        yield Alarm(kind, name, f"{name} is not controlled: {why}.")
+    for name, why in limiter.locked.items():
+        mend = f"Inspect it, then run `vvcd release SITE {name}`"
+        yield Alarm("locked_out", name, f"{name} is locked out: {why}. {mend}.")
+    for name, guard in limiter.guards.items():
+        if guard.handed_back:
+            why = "its day's steps were spent, and its voltage stayed far out of band"
+            yield Alarm("handed_back", name, f"{name} is left to its own control: {why}.")
+        elif not guard.budget(snapshot.now_s):
+            yield Alarm(
+                "budget_spent", name, f"{name} has spent its steps, so vvcd cannot move it."
+            )
+
+
+def left_held(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
+    """Outside auto mode, the devices that no timer will return to their own control."""
+    for name, reading in snapshot.trusted.items():
+        timeless = not (isinstance(reading, MeterReading) or reading.has_timer)
+        if timeless and limiter.reads_held(snapshot, name):
+            mend = "Stop the daemon, then run `vvcd release SITE`"
+            yield Alarm("no_timer", name, f"{name} is still held, and has no timer. {mend}.")
+
+
+def mismatches(station: Station, state: FeederState, rejected: np.ndarray) -> Iterator[Alarm]:
+    """The meters that disagree with the model and with their neighbours."""
+    if not rejected.any():
+        return
+    worst: dict[str, int] = {}
+    for slot in np.argsort(np.nan_to_num(np.abs(state.residual))):
+        if rejected[slot] and not np.isnan(state.residual[slot]):
+            worst[station.owners[slot]] = int(slot)
+    for name, slot in worst.items():
+        error = f"{state.residual[slot]:+.3f} pu"
+        if slot >= station.sensors.voltage_count:
+            error = f"{state.residual[slot] * station.sensors.base_kva:+.0f} kW or kvar"
+        yield Alarm(
+            "model_mismatch",
+            name,
+            f"{name} reads {error} off what the model and the other meters give, and is left out. "
+            "Check its ratios and wiring, and the model near it.",
+        )
+
+
+def violation(station: Station, state: FeederState, acting: bool) -> Iterator[Alarm]:
+    band = station.band
+    if not band.holds(state.v_pu):
+        node = int(band.excess_pu(state.v_pu).argmax())
+        name = station.feeder.nodes[node]
+        text = (
+            f"Node {name} is at {state.v_pu[node]:.4f} pu, outside "
+            f"{band.low_pu[node]:g} to {band.high_pu[node]:g}"
+        )
+        tail = ", and vvcd has not been able to clear it." if acting else "."
+        yield Alarm("out_of_band", name, text + tail)

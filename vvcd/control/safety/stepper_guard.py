@@ -1,0 +1,179 @@
+"""The limits on one tap changer or capacitor, and the watch on how it answers its pulses."""
+
+from bisect import bisect_right
+from dataclasses import dataclass, replace
+from math import floor, inf
+from typing import Any
+
+from vvcd.grid.model import Stepper
+from vvcd.site import Capacitor, TapChanger
+from vvcd.values import StepperReading
+
+HOUR_S, DAY_S = 3600, 86_400
+BUSY_S = 600  # not ready for this long, beyond any discharge time, is a jammed drive
+# A tap changer with no steps left for the day is handed back once its own voltage has been this
+# far out of band for this long. It is taken again when no more than this share of them is spent.
+STRANDED_PU, STRANDED_S, RESUME_SHARE = 0.01, 600, 0.9
+
+
+@dataclass(frozen=True)
+class Pulse:
+    origin: int
+    direction: int
+    sent_s: float
+    acknowledged: bool = False  # if not, it may arrive late
+    inherited: bool = False  # from before a restart, so perhaps never sent
+
+
+def tap_range(entry: TapChanger | Capacitor, stepper: Stepper) -> tuple[int, int]:
+    """The site's limits, where it narrows the feeder's."""
+    if isinstance(entry, Capacitor):
+        return stepper.lowest, stepper.highest
+    return (
+        stepper.lowest if entry.tap_min is None else entry.tap_min,
+        stepper.highest if entry.tap_max is None else entry.tap_max,
+    )
+
+
+class StepperGuard:
+    def __init__(self, entry: TapChanger | Capacitor, stepper: Stepper) -> None:
+        self.entry = entry
+        self._range = tap_range(entry, stepper)
+        self._busy_limit_s = BUSY_S + (entry.discharge_s if isinstance(entry, Capacitor) else 0)
+        self.pulse: Pulse | None = None  # sent, and not yet confirmed by position
+        self.operations = 0  # confirmed since the process started
+        self.handed_back = False
+        self._stranded_s = inf  # since when
+        self._steps_s: list[float] = []  # the last day's pulses
+        self._moved_s, self._direction = -inf, 0  # the last movement, whoever caused it
+        self._opened_s = -inf
+        self._busy_s = inf  # since when it has not been ready under our lease
+        self._last: StepperReading | None = None
+        self._resting: StepperReading | None = None  # as it last stood still under our lease
+
+    def observe(self, reading: StepperReading, at_s: float, leased: bool) -> str | None:
+        """Follow a trusted reading taken at `at_s`. Returns the fault, if it shows one."""
+        position, last, self._last = reading.position, self._last, reading
+        assert position is not None
+        if last and last.position is not None and last.position != position:
+            self._moved_s, self._direction = at_s, 1 if position > last.position else -1
+        if not last or (last.position, last.operations) != (position, reading.operations):
+            self._opened_s = at_s  # if it is open, then for all we know only just now
+        held = reading.held and reading.remote
+        resting, self._resting = self._resting, None
+        self._busy_s = min(self._busy_s, at_s) if leased and held and not reading.ready else inf
+        if self.pulse:
+            return self._confirm(self.pulse, position, at_s, held)
+        if not (leased and held):
+            return None
+        if resting and position != resting.position:
+            return f"it moved from {resting.position} to {position} unasked"
+        counted = resting.operations if resting else None
+        if counted is not None and (reading.operations or 0) >= counted + 2:  # there and back
+            return "its counter shows operations that were not asked for"
+        if at_s - self._busy_s > self._busy_limit_s:
+            return f"it has not been ready for {self._busy_limit_s:g} s"
+        self._resting = reading if reading.ready else resting
+        return None
+
+    def lose_sight(self) -> None:
+        """This poll gave no reading. With no counter, it could go and come back unseen."""
+        if self._last and self._last.operations is None:
+            self._last = None
+
+    def _confirm(self, pulse: Pulse, position: int, at_s: float, held: bool) -> str | None:
+        if at_s < pulse.sent_s or (position == pulse.origin and self.moving(at_s)):
+            return None
+        self.pulse = None
+        if not pulse.acknowledged:
+            self._steps_s[-1] = at_s
+        asked = pulse.origin + pulse.direction
+        if position == asked:
+            self.operations += 1
+            self._moved_s, self._direction = at_s, pulse.direction
+            self._resting = self._last if held else None
+        elif held and position != pulse.origin:
+            return f"it went from {pulse.origin} to {position} when asked for {asked}"
+        elif held and not pulse.inherited:
+            what = "a pulse" if pulse.acknowledged else "a pulse that it did not acknowledge"
+            return f"it stayed at {position} for {self.entry.move_timeout_s:g} s after {what}"
+        return None
+
+    def moving(self, now_s: float) -> bool:
+        """Its last pulse is unconfirmed, and may yet be."""
+        return self.pulse is not None and now_s < self.pulse.sent_s + self.entry.move_timeout_s
+
+    def steps_within(self, window_s: float, now_s: float) -> int:
+        return len(self._steps_s) - bisect_right(self._steps_s, now_s - window_s)
+
+    def budget(self, now_s: float) -> int:
+        """The steps that it may still take."""
+        hourly = self.entry.steps_per_hour - self.steps_within(HOUR_S, now_s)
+        return max(0, min(hourly, self.entry.steps_per_day - self.steps_within(DAY_S, now_s)))
+
+    def watch_voltage(self, excess_pu: float, now_s: float) -> None:
+        """To hold a tap that vvcd cannot move for hours would keep its own control from helping."""
+        spent, allowed = self.steps_within(DAY_S, now_s), self.entry.steps_per_day
+        stranded = (
+            isinstance(self.entry, TapChanger) and spent >= allowed and excess_pu > STRANDED_PU
+        )
+        self._stranded_s = min(self._stranded_s, now_s) if stranded else inf
+        if now_s - self._stranded_s >= STRANDED_S:
+            self.handed_back = True
+        elif spent < allowed and spent <= RESUME_SHARE * allowed:
+            self.handed_back = False
+
+    def span(self, position: int, now_s: float) -> tuple[int, int]:
+        """The positions that it may go to. One beyond its limits may still come back."""
+        steps = self.budget(now_s)
+        if self.pulse:  # the step under way is already counted
+            position = self.pulse.origin + self.pulse.direction
+        down = min(steps, max(position - self._range[0], 0))
+        up = min(steps, max(self._range[1] - position, 0))
+        if isinstance(self.entry, Capacitor):
+            up *= now_s - self._opened_s >= self.entry.discharge_s
+        elif now_s - self._moved_s < self.entry.reverse_dwell_s:
+            down, up = (0, up) if self._direction > 0 else (down, 0)
+        return position - down, position + up
+
+    def rested(self, now_s: float) -> bool:
+        """It stands still under our lease, its last pulse is confirmed and its dwell is over."""
+        sent_s = self._steps_s[-1] if self._steps_s else -inf
+        still = self._resting is not None and self._last is not None and self._last.ready
+        return still and not self.pulse and now_s - sent_s >= self.entry.dwell_s
+
+    def intend(self, origin: int, direction: int, now_s: float) -> None:
+        """A pulse counts from here on, so that the journal has it before the device does."""
+        self.pulse = Pulse(origin, direction, now_s)
+        self._steps_s = [*(at_s for at_s in self._steps_s if now_s - at_s < DAY_S), now_s]
+
+    def sent(self, now_s: float, acknowledged: bool) -> None:
+        """Its clocks start only now: the journal and a busy link may have taken their time."""
+        assert self.pulse
+        self.pulse = replace(self.pulse, sent_s=now_s, acknowledged=acknowledged)
+        self._steps_s[-1] = now_s
+
+    def withdraw(self) -> None:
+        """The pulse surely never reached the device."""
+        self.pulse = None
+        self._steps_s.pop()
+
+    def forget(self) -> None:
+        """Whatever it does from here on is its own control's doing."""
+        self._resting, self._busy_s = None, inf
+
+    def stored(self, now_s: float) -> dict[str, Any]:
+        """Times are stored as ages, so that no clock can shorten them. Downtime does not count."""
+        return {
+            "step_ages_s": [floor(now_s - at_s) for at_s in self._steps_s],
+            "moved": [floor(min(now_s - self._moved_s, DAY_S)), self._direction],
+            "pulse": [self.pulse.origin, self.pulse.direction] if self.pulse else None,
+        }
+
+    def restore(self, stored: dict[str, Any], now_s: float) -> None:
+        self._steps_s = [now_s - age_s for age_s in stored["step_ages_s"]]
+        age_s, self._direction = stored["moved"]
+        self._moved_s = now_s - age_s
+        if stored["pulse"]:
+            origin, direction = stored["pulse"]
+            self.pulse = Pulse(origin, direction, now_s, inherited=True)

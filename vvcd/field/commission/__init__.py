@@ -1,0 +1,1 @@
+"""Trying devices out, before the daemon is trusted with them."""

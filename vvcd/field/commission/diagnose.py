@@ -1,0 +1,107 @@
+"""Why a device cannot be read, or reads as nonsense. Nothing here can write."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from pydantic import ValidationError
+
+from vvcd.field.fleet import driver_for
+from vvcd.field.modbus.link import NO_ANSWER, NO_PATH, FieldError, Link, NoReplyError, RefusedError
+from vvcd.field.modbus.unit import Unit
+from vvcd.field.profile import Profile
+from vvcd.field.sunspec.scan import NotSunSpecError
+from vvcd.site import Device
+from vvcd.values import InverterReading, MeterReading, Reading, StepperReading
+
+# Beyond these, a number is taken for misread registers. Volts are as the device reports them.
+VOLTS = (20, 500e3)
+POWER_KW = (1e-9, 1e6)  # swapped floats are often vanishingly small
+MAX_POSITION = 64
+
+
+async def read_once(link: Link, entry: Device, profile: Profile) -> Reading:
+    unit = Unit(link, entry, profile.link)
+    await unit.connect()
+    reading: Reading = await driver_for(unit, entry, profile, 0, time.monotonic).read(0)
+    return reading
+
+
+def nonsense(reading: Reading, entry: Device) -> str | None:
+    """The first value that no device would mean."""
+    for volts in filter(None, reading.volts):
+        if not VOLTS[0] <= volts / entry.pt_ratio <= VOLTS[1]:
+            return f"a voltage of {volts:.4g} V"
+    if isinstance(reading, StepperReading):
+        if reading.position is None:
+            return "no position"
+        return f"position {reading.position}" if abs(reading.position) > MAX_POSITION else None
+    powers = reading.kw + reading.kvar if isinstance(reading, MeterReading) else reading[:2]
+    for power in filter(None, powers):
+        if not POWER_KW[0] <= abs(power) <= POWER_KW[1]:
+            return f"a power of {power:.4g} kW or kvar"
+    return None
+
+
+async def likely_cause(
+    link: Link, entry: Device, profile: Profile, error: FieldError | None
+) -> str:
+    """For an error, or else for nonsense: a sentence with the mend, or nothing."""
+    code = error.code if isinstance(error, RefusedError) else None
+    if isinstance(error, NoReplyError) or code in (NO_PATH, NO_ANSWER):
+        return (
+            f"The host takes connections, so unit {entry.unit} may be the wrong unit. Most devices "
+            "use 1; Kaco 3, Kostal 71, SMA 126 and a Fronius meter 240."
+        )
+    if isinstance(error, NotSunSpecError):
+        return "Switch SunSpec on in the device, check the unit, or choose another profile."
+    if not link.is_open:
+        return "Check the host and port, and that Modbus/TCP is on and has no other client."
+    if profile.kind == "sunspec":
+        return ""
+    for mend, variant in _variants(profile):
+        try:
+            reading = await read_once(link, entry, variant)
+        except FieldError:
+            continue
+        if any(reading.volts) == bool(variant.read.volts) and not nonsense(reading, entry):
+            return mend
+    return (
+        "Check that this is the right profile and unit, and the profile's table, type, scale and "
+        "address base."
+    )
+
+
+def _variants(profile: Profile) -> Iterator[tuple[str, Profile]]:
+    order = "low_first" if profile.word_order == "high_first" else "high_first"
+    base = 1 - profile.address_base
+    changes: list[tuple[str, dict[str, Any]]] = [
+        (f'Its words look swapped: set word_order = "{order}"', {"word_order": order}),
+        (f"Its addresses look off by one: set address_base = {base}", {"address_base": base}),
+    ]
+    for mend, change in changes:
+        try:
+            variant = Profile.model_validate(profile.model_dump(exclude_unset=True) | change)
+        except ValidationError:
+            continue
+        yield f"{mend} in a copy of the profile, which then reads sensibly.", variant
+
+
+def describe(reading: Reading) -> str:
+    """A reading in one line."""
+
+    def numbers(*values: float | None) -> str:
+        return " / ".join("-" if value is None else f"{value + 0:.6g}" for value in values) or "-"
+
+    parts = [f"{numbers(*reading.volts)} V"]
+    if isinstance(reading, MeterReading):
+        parts += [f"{numbers(*reading.kw)} kW", f"{numbers(*reading.kvar)} kvar"]
+        return ", ".join(parts)
+    if isinstance(reading, InverterReading):
+        parts += [f"{numbers(reading.kw)} kW", f"{numbers(reading.kvar)} kvar"]
+        parts += [f"rated {numbers(reading.rating_kva)} kVA"]
+        parts += [] if reading.running else ["asleep or off"]
+    else:
+        parts += [f"position {numbers(reading.position)}"]
+        parts += [] if reading.operations is None else [f"{reading.operations} operations"]
+    return ", ".join([*parts, "under remote control" if reading.held else "on its own control"])

@@ -1,0 +1,1 @@
+"""Carrying requests to devices, whatever their registers mean."""

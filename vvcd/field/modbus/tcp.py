@@ -1,0 +1,165 @@
+"""Modbus/TCP through pymodbus, which frames and carries PDUs but neither retries nor reconnects."""
+
+import asyncio
+import logging
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+
+from pymodbus.client import AsyncModbusTcpClient
+from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import DecodePDU, ModbusPDU
+from pymodbus.server import ModbusTcpServer
+from pymodbus.server.requesthandler import ServerRequestHandler
+from pymodbus.simulator import SimData, SimDevice
+
+from vvcd.errors import InputError
+from vvcd.field.modbus.link import NoReplyError, NotSentError
+
+# It logs every failed request; vvcd reports a device once, when it goes down.
+logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
+
+# From a unit and a request to the reply. An empty one is not sent; ConnectionError hangs up.
+Answer = Callable[[int, bytes], Awaitable[bytes]]
+
+
+class _Pdu(ModbusPDU):
+    """A PDU kept as bytes, so that every kind of link shares one set of checks."""
+
+    def __init__(self, data: bytes, unit: int = 0, transaction: int = 0) -> None:
+        super().__init__(unit, transaction)
+        self.function_code = data[0]
+        self.data = data
+
+    def x_encode(self) -> bytes:
+        return self.data[1:]
+
+    def x_decode(self, data: bytes) -> None:
+        self.data = self.data[:1] + data
+
+    @classmethod
+    def x_calculateRtuFrameSize(cls, data: bytes) -> int:
+        return len(data)
+
+
+class _Undecoded(DecodePDU):
+    def decode(self, frame: bytes) -> ModbusPDU:
+        return _Pdu(frame)
+
+
+class TcpLink:
+    instant = False
+
+    def __init__(self, host: str, port: int) -> None:
+        self.is_open = False
+        self._host, self._port = host, port
+        self._client: AsyncModbusTcpClient | None = None
+        self._reply_owed = False  # a request on this connection timed out
+        self._unnumbered = False  # the peer does not echo transaction numbers
+
+    async def open(self, timeout_s: float) -> None:
+        self.close()
+        client = AsyncModbusTcpClient(self._host, port=self._port, retries=0, reconnect_delay=0)
+        client.set_max_no_responses(2**31)  # or a few dead units would cut off their neighbours
+        client.ctx.framer.decoder = _Undecoded(False)
+        try:
+            async with asyncio.timeout(timeout_s):
+                await client.ctx.call_create()  # connect() would swallow the reason
+        except (OSError, ValueError) as error:
+            where = f"{self._host}:{self._port}"
+            raise NotSentError(f"cannot connect to {where}: {_reason(error)}") from None
+        client.ctx.trace_connect = lambda _: self.close()
+        self._client, self._reply_owed, self.is_open = client, False, client.connected
+
+    async def exchange(self, unit: int, request: bytes, timeout_s: float) -> bytes:
+        if self._client is None or not self.is_open:
+            raise NotSentError("the connection was closed")
+        self._client.ctx.comm_params.timeout_connect = timeout_s
+        try:
+            reply = await self._client.execute(False, _Pdu(request, unit))
+        except ModbusException:
+            self._reply_owed = True
+            if not self.is_open:
+                raise NoReplyError("it closed the connection in place of a reply") from None
+            if self._unnumbered:  # a late reply could not be told from the next one
+                self.close()
+            raise NoReplyError(f"no reply within {timeout_s:.2g} s") from None
+        self._unnumbered = not reply.transaction_id
+        if self._reply_owed and self._unnumbered:
+            self.close()
+            raise NoReplyError("its reply has no number, and may belong to an earlier request")
+        assert isinstance(reply, _Pdu)
+        return reply.data
+
+    def close(self) -> None:
+        client, self._client, self.is_open = self._client, None, False
+        if client is not None:
+            client.close()
+            waiting = client.ctx.response_future
+            if client.ctx.next_tid and not waiting.done():  # pymodbus would sit out the timeout
+                waiting.set_exception(TimeoutError())
+
+
+def _reason(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer"
+    if isinstance(error, OSError) and error.errno:
+        return (os.strerror(error.errno) if error.errno > 0 else str(error.strerror)).lower()
+    return str(error)
+
+
+class _Server(ModbusTcpServer):
+    def __init__(self, host: str, port: int, answer: Answer, admit: Callable[[str], bool]) -> None:
+        super().__init__(SimDevice(0, SimData(0)), address=(host, port))
+        self.decoder = _Undecoded(True)
+        self.answer, self.admit = answer, admit
+        self.requests: set[asyncio.Task[None]] = set()
+
+    def callback_new_connection(self) -> ServerRequestHandler:
+        return _Connection(self, None, None, None)  # type: ignore[no-untyped-call]
+
+
+class _Connection(ServerRequestHandler):
+    server: _Server
+
+    def callback_connected(self) -> None:
+        peer = self.transport.get_extra_info("peername")
+        if not peer or not self.server.admit(peer[0]):
+            self.close()
+
+    def handle_later(self, pdu: ModbusPDU, addr: object) -> None:
+        assert isinstance(pdu, _Pdu)
+        if self.transport:
+            task = self.loop.create_task(self._reply_to(pdu))
+            self.server.requests.add(task)
+            task.add_done_callback(self.server.requests.discard)
+
+    async def _reply_to(self, request: _Pdu) -> None:
+        try:
+            if reply := await self.server.answer(request.dev_id, request.data):
+                self.pdu_send(_Pdu(reply, request.dev_id, request.transaction_id))
+        except ConnectionError:
+            self.close()
+
+
+@asynccontextmanager
+async def listening(
+    host: str, port: int, answer: Answer, admit: Callable[[str], bool], who: str
+) -> AsyncIterator[None]:
+    """Serve the peers whose address `admit` accepts. `who` names the server in an InputError."""
+    server = _Server(host, port, answer, admit)
+    server.is_listener = True
+    try:
+        server.transport = await server.call_create()  # listen() would swallow the reason
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"{who}: cannot listen on {host}:{port}: {_reason(error)}. "
+            "Stop what uses that port, or choose another address of this machine."
+        ) from None
+    try:
+        yield
+    finally:
+        server.close()
+        for task in server.requests:
+            task.cancel()
+        await asyncio.gather(*server.requests, return_exceptions=True)

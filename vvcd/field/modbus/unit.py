@@ -1,0 +1,122 @@
+"""One unit on a link: checked reads, and writes that know whether they may have taken effect."""
+
+import asyncio
+import math
+import time
+from typing import Any
+
+from vvcd.field.modbus.link import FieldError, Link, NotSentError, RefusedError
+from vvcd.field.modbus.registers import (
+    HEAD,
+    HOLDING,
+    WRITE_COIL,
+    WRITE_REGISTER,
+    WRITE_REGISTERS,
+    Block,
+    read_of,
+    widen_bits,
+)
+from vvcd.field.profile import Quirks
+from vvcd.site import Endpoint
+
+TOO_LATE = "its turn on the link did not come in time, so it was not sent"
+
+
+class Permit:
+    """Leave for one command to start writing until a deadline, and the record of whether it did."""
+
+    __slots__ = ("acted", "deadline")
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline = deadline  # on time.monotonic()
+        self.acted = False
+
+
+NO_WRITES = Permit(-math.inf)
+
+
+class Unit:
+    def __init__(self, link: Link, entry: Endpoint, quirks: Quirks) -> None:
+        self.link = link
+        self.quirks = quirks
+        self.timeout_s = entry.timeout_s
+        self.permit = NO_WRITES
+        self._id = entry.unit
+        self._gap_s = 0 if link.instant else quirks.gap_s
+        self._single_by = quirks.write_function or WRITE_REGISTERS
+
+    async def connect(self) -> None:
+        """For a unit that is used outside a Fleet."""
+        if not self.link.is_open:
+            await self.link.open(self.timeout_s)
+            await asyncio.sleep(self.quirks.connect_delay_s)
+
+    async def fetch(self, block: Block) -> tuple[Any, ...]:
+        replies = b""
+        for request, head, size, bits in block.reads:
+            if self._gap_s:
+                await asyncio.sleep(self._gap_s)
+            reply = await self.link.exchange(self._id, request, self.timeout_s)
+            if len(reply) != size or not reply.startswith(head):
+                raise _trouble(request, reply)
+            replies += widen_bits(reply, bits) if bits else reply
+        return block.decode(replies)
+
+    async def read(self, address: int, count: int) -> bytes:
+        """Holding registers, as they are."""
+        request, head, size, _ = read_of(HOLDING, address, count)
+        if self._gap_s:
+            await asyncio.sleep(self._gap_s)
+        reply = await self.link.exchange(self._id, request, self.timeout_s)
+        if len(reply) != size or not reply.startswith(head):
+            raise _trouble(request, reply)
+        return reply[2:]
+
+    async def write_coil(self, address: int, on: bool) -> None:
+        await self._send(HEAD.pack(WRITE_COIL, address, 0xFF00 * on))
+
+    async def write(self, address: int, data: bytes, once: bool = False) -> None:
+        """Write holding registers. With `once`, not even a clear refusal is tried another way."""
+        single = len(data) == 2
+        try:
+            await self._send(_write(self._single_by if single else WRITE_REGISTERS, address, data))
+        except RefusedError as error:
+            if once or not single or self.quirks.write_function or not error.not_understood:
+                raise
+            other = WRITE_REGISTER + WRITE_REGISTERS - self._single_by
+            try:
+                await self._send(_write(other, address, data))
+            except RefusedError as second:
+                raise error if second.not_understood else second from None
+            self._single_by = other
+
+    async def _send(self, request: bytes) -> None:
+        if self._gap_s:
+            await asyncio.sleep(self._gap_s)
+        permit = self.permit
+        acted = permit.acted
+        if not acted and time.monotonic() > permit.deadline:
+            raise NotSentError(TOO_LATE)
+        permit.acted = True
+        try:
+            reply = await self.link.exchange(self._id, request, self.timeout_s)
+        except NotSentError:
+            permit.acted = acted
+            raise
+        if reply != request[:5]:
+            error = _trouble(request, reply)
+            if isinstance(error, RefusedError) and error.did_nothing:
+                permit.acted = acted
+            raise error
+
+
+def _write(function: int, address: int, data: bytes) -> bytes:
+    if function == WRITE_REGISTER:
+        return bytes([function]) + address.to_bytes(2) + data
+    return HEAD.pack(function, address, len(data) // 2) + bytes([len(data)]) + data
+
+
+def _trouble(request: bytes, reply: bytes) -> FieldError:
+    if len(reply) == 2 and reply[0] == request[0] | 0x80:
+        return RefusedError(reply[1])
+    return FieldError("its reply does not match the request")

@@ -1,0 +1,1 @@
+"""Inverters and meters that describe themselves in SunSpec."""

@@ -1,0 +1,1 @@
+"""Finding the feeder's state from what is measured."""

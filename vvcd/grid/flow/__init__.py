@@ -1,0 +1,1 @@
+"""Solving a feeder: the power flow and its gradients."""

@@ -1,0 +1,1 @@
+"""Reading a feeder from its OpenDSS files."""

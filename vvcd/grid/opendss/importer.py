@@ -1,0 +1,200 @@
+"""Import an OpenDSS feeder, at the taps and capacitor states where its own controls settle."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from opendssdirect import DSSException
+from scipy.sparse import diags_array
+from scipy.sparse.csgraph import connected_components
+
+from vvcd.errors import InputError
+from vvcd.grid.model import GROUND, Bools, Feeder, Ints, Phasors
+from vvcd.grid.opendss.branches import (
+    Element,
+    Nodes,
+    RefusedError,
+    Terminals,
+    Topology,
+    assemble,
+    each_enabled,
+    phasors,
+    read_branches,
+    read_element,
+)
+from vvcd.grid.opendss.legs import (
+    Unit,
+    list_inverters,
+    make_legs,
+    read_generation,
+    read_loads,
+)
+from vvcd.grid.opendss.script import CONTROLS_UNSETTLED, Dss, describe, open_circuit
+from vvcd.grid.opendss.steppers import read_steppers
+
+SETTLE_TOLERANCES_PU = (1e-6, 1e-4)  # OpenDSS must reach one; the second is its default
+POLISH_TOLERANCE_PU = 1e-10  # it is then asked for this, which round-off may deny it
+MAX_ITERATIONS = 500
+MAX_CONTROL_ITERATIONS = 500
+SERVED_PU = 0.5  # neutrals and dead sections are below this
+LEAK_KVA = 1e-6  # to ground, at a node that only loads or capacitors reach; it moves no voltage
+IMBALANCE = 0.2  # of the legs' currents at a node: a load may be caught jumping its cut-over
+NEGLIGIBLE = 1e-4  # of all the legs' currents
+ROUND_OFF = 1e-10  # of the terms that cancel at a node
+
+_MULTIPHASE = 0
+# Their currents follow laws that no leg has.
+_REFUSED_CLASSES = ("vccs", "upfc", "indmach012", "vsconverter", "gicline", "gicsource")
+
+
+def load_feeder(path: str | Path) -> Feeder:
+    """Read an OpenDSS file. Raises InputError, with the place and the mend, if it cannot."""
+    dss = open_circuit(Path(path))
+    try:
+        _refuse_unknown(dss)
+        _settle(dss)
+        return _read(dss)
+    except RefusedError as error:
+        raise InputError(f"{path}: {error}") from None
+    except DSSException as error:
+        raise InputError(f"{path}: {describe(error)}. Mend that in the feeder.") from None
+    finally:
+        dss.Basic.ClearAll()
+
+
+def _refuse_unknown(dss: Dss) -> None:
+    for name in each_enabled(dss, *_REFUSED_CLASSES):
+        raise RefusedError(
+            f"{name}: vvcd has no model of this class. Disable it, or put a load or a generator "
+            "in its place."
+        )
+    if dss.Settings.CktModel() != _MULTIPHASE:
+        raise RefusedError("it is a positive-sequence model. Give vvcd the one with all phases.")
+
+
+def _settle(dss: Dss) -> None:
+    solution = dss.Solution
+    # A change of frequency renews every YPrim; a load's is stale after `Set LoadMult`.
+    frequency = solution.Frequency()
+    solution.Frequency(2 * frequency)
+    solution.Frequency(frequency)
+    solution.MaxIterations(MAX_ITERATIONS)
+    solution.MaxControlIterations(MAX_CONTROL_ITERATIONS)
+    if not any(_solves(dss, tolerance_pu) for tolerance_pu in SETTLE_TOLERANCES_PU):
+        raise RefusedError(
+            "the power flow does not converge in OpenDSS. Check the loads' sizes and kV, the "
+            "lines' units, and that every section has a path to ground."
+        )
+    solution.Convergence(POLISH_TOLERANCE_PU)
+    solution.MaxIterations(MAX_ITERATIONS // 5)
+    solution.SolveNoControl()
+
+
+def _solves(dss: Dss, tolerance_pu: float) -> bool:
+    dss.Solution.Convergence(tolerance_pu)
+    try:
+        dss.Text.Command("solve")
+    except DSSException as error:
+        if error.args[0] != CONTROLS_UNSETTLED:
+            raise
+        if dss.Solution.Converged():
+            raise RefusedError(
+                f"its controls do not settle in {MAX_CONTROL_ITERATIONS} rounds. Widen the bands "
+                "of its RegControls and CapControls, or lower its InvControls' deltaQ_factor."
+            ) from None
+    if dss.Solution.Converged() and np.isfinite(dss.Circuit.AllBusVMag()).all():
+        return True
+    dss.Text.Command("init")
+    return False
+
+
+def _read(dss: Dss) -> Feeder:
+    nodes = Nodes(dss)
+    branches = read_branches(dss, nodes)
+    sources, source_current = _read_sources(dss, nodes)
+    loads, groundings = read_loads(dss, nodes)
+    units = [*loads, *read_generation(dss, nodes)]
+
+    network = assemble(branches, nodes)
+    fed = np.flatnonzero(source_current)
+    always_there = (b for b in branches if not (b.is_shunt and b.name.startswith("capacitor.")))
+    wired = _reached(assemble(always_there, nodes), fed)
+    incidence = abs(make_legs(units, nodes).incidence)
+    live = np.append(_reached(abs(network) + incidence.T @ incidence, fed), False)
+    units = [unit for unit in units if live[unit.nodes].any()]
+    legs = make_legs(units, nodes)
+    # A dead section is grounded as firmly as it is joined, or round-off would set it afloat.
+    leak = np.where(live[:-1], LEAK_KVA * ~wired, 1 + np.abs(network.diagonal()))
+    grounding = assemble(groundings, nodes) + diags_array(leak).tocsr()
+
+    topology = Topology(branches, nodes, sources[0])
+    base_v = nodes.base_v[:-1]
+    elements = {element.name: element for element in (*branches, *sources)}
+    steppers = read_steppers(dss, nodes, elements)
+    served = np.abs(nodes.volts[:-1]) > SERVED_PU * base_v
+    feeder = Feeder(
+        name=dss.Circuit.Name(),
+        nodes=nodes.names,
+        base_v=base_v,
+        distance_km=topology.distance_km(),
+        served=served & (nodes.bus[:-1] != topology.source_bus),
+        admittance=network + grounding,
+        shunt_admittance=assemble((b for b in branches if b.is_shunt), nodes) + grounding,
+        source_admittance=assemble(sources, nodes),
+        source_current=source_current,
+        legs=legs,
+        inverters=list_inverters(units),
+        steppers=steppers,
+        terminals=Terminals(elements.values(), nodes, steppers),
+        head=topology.head(legs.incidence.indices.astype(np.intp)),
+        settled_volts=nodes.volts[:-1] / base_v,
+    )
+    _check_balance(feeder, [*units, *elements.values()])
+    return feeder
+
+
+def _check_balance(feeder: Feeder, parts: Sequence[Unit | Element]) -> None:
+    """Refuse a model in which OpenDSS's solution is none, so that nothing is lost unnoticed."""
+    volts, legs = feeder.settled_volts, feeder.legs
+    admittance = feeder.admittance + feeder.source_admittance
+    across = np.asarray(legs.incidence @ volts) + 1e-30  # so that a dead leg divides
+    current = np.conj(legs.response.power(legs.power_kva, np.abs(across)) / across)
+    excess = np.abs(admittance @ volts + current @ legs.incidence - feeder.source_current)
+    allowed = IMBALANCE * np.abs(current) @ abs(legs.incidence)
+    allowed += NEGLIGIBLE * (1 + np.abs(current).sum())
+    allowed += ROUND_OFF * (abs(admittance) @ np.abs(volts))
+    if not (excess <= allowed).all():
+        # With a singular matrix OpenDSS gives zeros everywhere: the loosest node is the cause.
+        node = (
+            np.argmax(excess - allowed) if volts.any() else np.argmin(np.abs(admittance.diagonal()))
+        )
+        names = [part.name for part in parts if node in part.nodes]
+        raise RefusedError(
+            f"{', '.join(names[:6])}: OpenDSS's currents do not add up at {feeder.nodes[node]}. "
+            "Give that node a path to ground, or the element a plainer model."
+        )
+
+
+def _read_sources(dss: Dss, nodes: Nodes) -> tuple[Sequence[Element], Phasors]:
+    """The voltage sources, and the Norton currents of those and of the current sources."""
+    sources = []
+    amps = np.zeros_like(nodes.volts)
+    for _ in dss.Vsources:
+        sources.append(source := read_element(dss, nodes))
+        ends = source.nodes.ravel()
+        np.add.at(amps, ends, source.siemens @ nodes.volts[ends])
+        np.subtract.at(amps, ends, phasors(dss.CktElement.Currents()))
+    for _ in dss.Isource:
+        np.subtract.at(amps, nodes.of_active(dss), phasors(dss.CktElement.Currents()))
+    if not sources or not amps[:GROUND].any():
+        raise RefusedError(
+            "vsource.source: it gives no voltage. Enable it, and set its frequency with "
+            '"Set DefaultBaseFrequency" before "New Circuit".'
+        )
+    return sources, (amps * nodes.base_v / 1e3)[:GROUND]
+
+
+def _reached(links: Any, start: Ints) -> Bools:
+    part = connected_components(abs(links) > 0, directed=False)[1]
+    return np.isin(part, part[start])

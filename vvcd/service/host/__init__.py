@@ -1,0 +1,1 @@
+"""The process on its machine: folders, logs, signals and systemd."""
