@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from vvcd.control.controller import some
+from vvcd.control.intents import some
 from vvcd.grid.floating import floating_nodes
 from vvcd.site import Site
 from vvcd.values import Event

@@ -10,10 +10,10 @@ from scipy.optimize import linprog
 from tests.benchmarks.days import scratch
 from tests.benchmarks.support import best_ms, table
 from tests.control.support import CASE_1_TAPS, Truth, local_kvar, make_site, var_problem
+from vvcd.control.adaptive.optimiser import Optimiser
 from vvcd.control.adaptive.survey import full_authority, supposed_state
-from vvcd.control.adaptive.var_loop import Dispatcher
-from vvcd.control.paper.tap_loop import TapSearch
-from vvcd.control.paper.var_loop import ENOUGH, compensate
+from vvcd.control.paper.gradient import ENOUGH, compensate
+from vvcd.control.paper.tap_search import TapSearch
 from vvcd.grid.sensitivity import linearise
 from vvcd.service.binding import load_station
 
@@ -58,9 +58,9 @@ def sequential_lp(problem, kvar):
 def quadratic_programs(station, problem, kvar):
     volts = problem.solve(kvar)[0]
     state = replace(supposed_state(station, 1, 0), point=problem.at(kvar), volts=volts, kvar=kvar)
-    dispatcher, margin_pu = Dispatcher(station), np.full(len(volts), 5e-5)
-    with patch.object(dispatcher, "program", wraps=dispatcher.program) as programs:
-        best = dispatcher.optimise(state, full_authority(station), margin_pu, CASE_1_TAPS)[0]
+    optimiser, margin_pu = Optimiser(station), np.full(len(volts), 5e-5)
+    with patch.object(optimiser, "program", wraps=optimiser.program) as programs:
+        best = optimiser.optimise(state, full_authority(station), margin_pu, CASE_1_TAPS)[0]
     return best.kvar, programs.call_count
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from tests.support import CASE
 from vvcd.cli.init import write_site
 from vvcd.control.adaptive.survey import full_authority, supposed_state
-from vvcd.control.paper.var_loop import VarProblem
+from vvcd.control.paper.gradient import VarProblem
 from vvcd.grid.opendss.script import open_circuit
 from vvcd.site import load_site
 from vvcd_sim.days.day import Day

@@ -87,7 +87,7 @@ REMOVALS = {
     "dwell": ("rogue", StepperGuard, "__init__", without("dwell_s")),
     "reversal": ("rogue", StepperGuard, "__init__", without("reverse_dwell_s")),
     "tap limit": ("rogue", StepperGuard, "__init__", whole_range),
-    "voltage": ("rogue", Limiter, "_ways", lambda *_: (True, True)),
+    "voltage": ("rogue", Limiter, "_allowed_directions", lambda *_: (True, True)),
     "frozen": ("rogue many_frozen", Stillness, "frozen", lambda *_: False),
     "rating": ("rogue", Authority, "limits_kvar", nameplate_vars),
     "revert": ("crash", MappedStepper, "__init__", long_lease),

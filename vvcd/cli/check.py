@@ -44,7 +44,7 @@ def check(
 
 
 def _inventory(station: "Station") -> Iterator[str]:
-    from vvcd.control.adaptive.strategy import prices_kwh
+    from vvcd.control.adaptive.tap_loop import prices_kwh
 
     site, feeder = station.site, station.feeder
     yield f"{site.path} is valid: mode {site.mode}, strategy {site.control.strategy}."
@@ -60,7 +60,7 @@ def _inventory(station: "Station") -> Iterator[str]:
 
 
 def _warnings(station: "Station") -> Iterator[str]:
-    from vvcd.control.controller import some
+    from vvcd.control.intents import some
     from vvcd.field.profile import lacks_timer
     from vvcd.grid.floating import floating_nodes
 

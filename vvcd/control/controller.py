@@ -1,12 +1,13 @@
 """From one poll's samples to the commands that may be sent: judge, estimate, decide, limit."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from math import inf
-
-import numpy as np
+from typing import NamedTuple
 
 from vvcd.control.adaptive.strategy import Adaptive
+from vvcd.control.intents import advice, intents, tally
+from vvcd.control.observer import Observer
 from vvcd.control.paper.strategy import ShiBaran
 from vvcd.control.plan import Authority, Plan, Strategy
 from vvcd.control.safety.alarms import Alarms, device_conditions, left_held, mismatches, violation
@@ -14,28 +15,31 @@ from vvcd.control.safety.limiter import Limiter
 from vvcd.control.snapshot import Judge, Snapshot
 from vvcd.control.station import Station
 from vvcd.errors import NoSolutionError
-from vvcd.grid.estimate.estimator import Estimator, FeederState
+from vvcd.grid.estimate.estimator import FeederState
 from vvcd.values import Alarm, Command, Event, Loop, Mode, Sample
 
-BLIND_PU = 0.015  # with a node this uncertain, two deviations each way take most of the band
-MOST_REJECTED = 1 / 3  # beyond this share of the voltages, it is the model that is wrong
+
+class View(NamedTuple):
+    """What one cycle saw. It has no state and no authority while the feeder cannot be seen."""
+
+    snapshot: Snapshot
+    state: FeederState | None
+    authority: Authority | None
 
 
 class Controller:
     def __init__(self, station: Station, stale_s: float) -> None:
         self.station, self._stale_s = station, stale_s
         self._judge = Judge(station, stale_s)
-        self._estimator = Estimator(station.network, station.sensors, station.blocks)
+        self.observer = Observer(station)
         adaptive = station.site.control.strategy == "adaptive"
         self._strategy: Strategy = Adaptive(station) if adaptive else ShiBaran(station)
         self.limiter = Limiter(station)
         self.alarms = Alarms()
         self.counts: Counter[str] = Counter()
-        # The latest cycle, replaced whole so that another thread may read it.
-        self.view: tuple[Snapshot, FeederState | None, Authority | None] | None = None
-        self.blind = "no device has been read yet"
-        self._seeing_s = -inf
-        self._missed: set[Loop] = set()
+        self.view: View | None = None  # replaced whole, so that another thread may read it
+        self._decided_s = -inf
+        self._owed: set[Loop] = set()  # the loops that fell due and have not run yet
         self._mode: Mode = "off"
 
     def think(
@@ -47,111 +51,67 @@ class Controller:
         fault: Alarm | None,
     ) -> tuple[list[Command], list[Event]]:
         """`fault` is a reason from outside not to operate."""
-        station, limiter, screen = self.station, self.limiter, self._estimator.screen
-        frozen = {station.owners[slot] for slot in np.flatnonzero(screen.frozen)}
-        snapshot = self._judge.judge(samples, now_s, limiter.stepped_s, frozen)
-        limiter.observe(snapshot)
-        state = self._estimate(snapshot)
         acting = mode == "auto" and not fault
-        authority = limiter.authority(snapshot, state, acting) if state else None
-        self._missed.update(due if mode == self._mode else ("var", "tap"))
+        view = self._see(samples, now_s, acting)
+        self._owed.update(due if mode == self._mode else ("var", "tap"))
         self._mode = mode
-
-        commands: list[Command] = []
-        events: list[Event] = []
-        if state and authority and mode != "off" and not fault:
-            try:
-                plan = self._strategy.decide(state, authority, self._missed, now_s)
-            except NoSolutionError:
-                state, self.blind = None, "the power flow has no solution near the present state"
-            else:
-                self._seeing_s = now_s
-                commands = limiter.limit(plan, authority, snapshot, state) if acting else []
-                events = self._describe(plan, commands, acting)
-                self._missed.clear()
-        if mode == "auto" and (fault or now_s - self._seeing_s > self._stale_s):
-            self._missed.update(("var", "tap"))
-            commands = limiter.releases(snapshot, samples)
-        if released := [command.device for command in commands if command.action == "release"]:
-            events.append(handing_back(released))
-
-        conditions = [*device_conditions(snapshot, limiter), *([fault] if fault else [])]
-        if mode != "auto":
-            conditions += left_held(snapshot, limiter)
-        if state:
-            conditions += mismatches(station, state, screen.rejected)
-            conditions += violation(station, state, acting)
-        else:
-            text = f"vvcd cannot see the feeder and leaves the devices to themselves: {self.blind}."
-            conditions.append(Alarm("blind", "", text))
-        self.view = snapshot, state, authority
-        return commands, events + self.alarms.update(conditions, now_s)
+        plan = self._decide(view) if mode != "off" and not fault else None
+        if self.observer.blind:
+            view = view._replace(state=None)
+        commands = self._limit(plan, view, fault) if mode == "auto" else []
+        events = self._describe(plan or Plan(), commands, acting)
+        events += self.alarms.update(self._conditions(view, fault), now_s)
+        self.view = view
+        return commands, events
 
     def withdraw(self, commands: list[Command]) -> None:
         """These commands will not be sent after all, so the next poll decides anew."""
         self.limiter.withdraw(commands)
-        self._missed.add("var")
+        self._owed.add("var")
 
-    def _estimate(self, snapshot: Snapshot) -> FeederState | None:
-        """The feeder's state; or None, with the reason in `blind`."""
-        station, count = self.station, self.station.sensors.voltage_count
-        present = count - np.isnan(snapshot.measurements.readings[:count]).sum()
-        if not present:
-            self.blind = "no device gives a voltage"
+    def _see(self, samples: Mapping[str, Sample], now_s: float, acting: bool) -> View:
+        snapshot = self._judge.judge(samples, now_s, self.limiter.stepped_s, self.observer.frozen)
+        self.limiter.observe(snapshot)
+        state = self.observer.estimate(snapshot)
+        authority = self.limiter.authority(snapshot, state, acting) if state else None
+        return View(snapshot, state, authority)
+
+    def _decide(self, view: View) -> Plan | None:
+        snapshot, state, authority = view
+        if not (state and authority):
             return None
         try:
-            state = self._estimator.update(snapshot.measurements)
+            plan = self._strategy.decide(state, authority, self._owed, snapshot.now_s)
         except NoSolutionError:
-            self.blind = "no state of the model fits the readings"
+            self.observer.blind = "the power flow has no solution near the present state"
             return None
-        used = state.used[:count].sum()
-        self.blind = ""
-        if used < (1 - MOST_REJECTED) * present:
-            suspects = dict.fromkeys(
-                station.owners[slot] for slot in np.flatnonzero(self._estimator.screen.rejected)
-            )
-            self.blind = f"too many meters are frozen or at odds with the model ({some(suspects)})"
-        elif used < count / 2 and not state.used[count:].any():
-            self.blind = "no meter gives the load, and most voltages are missing"
-        elif state.uncertainty_pu[station.band.watched].max() > BLIND_PU:
-            self.blind = f"what is measured leaves some voltages uncertain by over {BLIND_PU} pu"
-        return None if self.blind else state
+        self._decided_s = snapshot.now_s
+        self._owed.clear()
+        return plan
+
+    def _limit(self, plan: Plan | None, view: View, fault: Alarm | None) -> list[Command]:
+        """What is allowed of the plan. With none for too long, everything is handed back."""
+        snapshot, state, authority = view
+        if plan and state and authority:
+            return self.limiter.limit(plan, authority, snapshot, state)
+        if fault or snapshot.now_s - self._decided_s > self._stale_s:
+            self._owed.update(("var", "tap"))
+            return self.limiter.releases(snapshot, snapshot.samples)
+        return []
 
     def _describe(self, plan: Plan, commands: list[Command], acting: bool) -> list[Event]:
-        """The decisions, and the intent of each command."""
-        events = list(plan.decisions)
-        if not acting:
-            events = [Event(e.kind, f"Advice only. {e.message}", e.data) for e in events]
-        if plan.escalation:
-            self.counts[plan.escalation] += 1
-        setpoints, holds = {}, []
-        for name, action, value, origin in commands:
-            if action == "vars":
-                setpoints[name] = round(value, 2)
-                renewal = plan.kvar is None or np.isnan(plan.kvar[self.station.inverters[name]])
-                self.counts["renewals" if renewal else "writes"] += 1
-            elif action == "hold":
-                holds.append(name)
-            elif action == "step" and plan.move and origin is not None:
-                data = {"device": name, "action": action, "origin": origin, "value": int(value)}
-                data |= {"reason": plan.move.reason, "escalated": plan.move.escalated}
-                text = f"Pulse to {name}, from {origin} to {origin + int(value)}."
-                events.append(Event("command", text, data))
-        if holds:
-            data = {"action": "hold", "devices": holds}
-            events.append(Event("command", f"Lease on {some(holds)}.", data))
-        if setpoints:
-            data = {"action": "vars", "kvar": setpoints}
-            events.append(Event("command", f"Set points to {some(setpoints)}.", data))
-        return events
+        self.counts += tally(self.station, plan, commands)
+        return [*(plan.decisions if acting else advice(plan)), *intents(plan, commands)]
 
-
-def handing_back(names: list[str]) -> Event:
-    text = f"Handing back {some(names)} to local control."
-    return Event("command", text, {"action": "release", "devices": names})
-
-
-def some(names: Collection[str]) -> str:
-    """A few of many names, for a message."""
-    shown = ", ".join(list(names)[:4])
-    return f"{shown} and {len(names) - 4} more" if len(names) > 4 else shown
+    def _conditions(self, view: View, fault: Alarm | None) -> Iterator[Alarm]:
+        yield from device_conditions(view.snapshot, self.limiter)
+        if fault:
+            yield fault
+        if self._mode != "auto":
+            yield from left_held(view.snapshot, self.limiter)
+        if view.state:
+            yield from mismatches(self.station, view.state, self.observer.rejected)
+            yield from violation(self.station, view.state, self._mode == "auto" and not fault)
+        else:
+            text = "vvcd cannot see the feeder and leaves the devices to themselves"
+            yield Alarm("blind", "", f"{text}: {self.observer.blind}.")

@@ -1,6 +1,6 @@
 """One poll, frozen for its cycle. Age and plausibility are judged here and nowhere else."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,7 @@ PLAUSIBLE_OUTPUT = 1.2  # times an inverter's rating
 # is more than one step, and more than the coarsest register or a change of vars would hide.
 UNMOVED_PU = 0.011
 _FROZEN = "its values have stopped changing"
+_UNKNOWN: tuple[float | None, ...] = (None,) * 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,83 +74,122 @@ class Judge:
         self._unlisted[list(station.steppers.values())] = np.nan
 
     def judge(
-        self, samples: Mapping[str, Sample], now_s: float, stepped_s: float, frozen: Set[str]
+        self, samples: Mapping[str, Sample], now_s: float, stepped_s: float, frozen: Collection[str]
     ) -> Snapshot:
         """`stepped_s` is when a tap was last pulsed: voltages read before then are out of date.
 
         `frozen` names the devices whose values the estimate found to have stopped.
         """
-        station = self._station
-        trusted: dict[str, Reading] = {}
-        down: dict[str, str] = {}
+        current, down = self._sort_by_age(samples, now_s)
         doubted = dict.fromkeys(frozen, _FROZEN)
-        values: list[float | None] = [None] * station.sensors.count
-        outputs: list[tuple[float | None, ...]] = [(None,) * 5] * len(station.feeder.inverters)
-        positions = self._unlisted.copy()
+        positions = self._positions(samples, now_s, doubted)
+        outputs = self._outputs(samples, now_s, doubted)
+        readings = self._readings(samples, current, stepped_s)
+        self._drop_unbelievable(readings, positions, outputs, doubted)
+        self._drop_overrated(outputs, doubted)
+        doubted = {name: why for name, why in doubted.items() if name not in down}
+        trusted = {name: reading for name, reading in current.items() if name not in doubted}
+        seen = Measurements(readings, outputs[:, 0], outputs[:, 1], positions)
+        return Snapshot(now_s, samples, trusted, down, doubted, seen, self._ratings(outputs))
+
+    def _sort_by_age(
+        self, samples: Mapping[str, Sample], now_s: float
+    ) -> tuple[dict[str, Reading], dict[str, str]]:
+        """The current readings, and why each other device has none."""
+        current, down = {}, {}
         for name, (reading, at_s, error) in samples.items():
-            age_s = now_s - at_s
-            if reading is None or error or age_s > self._stale_s:
+            if reading is None or error or now_s - at_s > self._stale_s:
                 down[name] = error or "no recent answer"
             else:
-                trusted[name] = reading
-                if at_s >= stepped_s:
-                    _place(values, station.voltage_slots[name], reading.volts)
-                if isinstance(reading, MeterReading):
-                    part = station.power_slots[name]
-                    middle = (part.start + part.stop) // 2
-                    _place(values, slice(part.start, middle), reading.kw)
-                    _place(values, slice(middle, part.stop), reading.kvar)
-            if isinstance(reading, InverterReading):
-                if age_s <= self._stale_s and name not in frozen:
-                    outputs[station.inverters[name]] = _output(reading)
-                    if reading.kw is None and reading.running:
-                        doubted[name] = "it reports no power"
-                elif age_s < station.site.control.lease_s:  # it keeps its last set point
-                    outputs[station.inverters[name]] = (None, reading.setpoint_kvar, *(None,) * 3)
-            elif isinstance(reading, StepperReading) and age_s <= self._stale_s:
-                stepper = station.feeder.steppers[station.steppers[name]]
-                if reading.position not in range(stepper.lowest, stepper.highest + 1):
-                    doubted[name] = f"its position, {reading.position}, is not in the model's range"
-                elif name not in frozen:
-                    positions[station.steppers[name]] = reading.position
+                current[name] = reading
+        return current, down
 
-        readings = np.array(values, dtype=float) / self._scale
-        count = station.sensors.voltage_count
-        implausible = (readings < self._low) | (readings > self._high)
+    def _positions(
+        self, samples: Mapping[str, Sample], now_s: float, doubted: dict[str, str]
+    ) -> Floats:
+        positions = self._unlisted.copy()
+        for name, i in self._station.steppers.items():
+            (reading, at_s, _), stepper = samples[name], self._station.feeder.steppers[i]
+            if not isinstance(reading, StepperReading) or now_s - at_s > self._stale_s:
+                continue
+            if reading.position not in range(stepper.lowest, stepper.highest + 1):
+                doubted[name] = f"its position, {reading.position}, is not in the model's range"
+            elif name not in doubted:
+                positions[i] = reading.position
+        return positions
+
+    def _outputs(
+        self, samples: Mapping[str, Sample], now_s: float, doubted: dict[str, str]
+    ) -> Floats:
+        """A row for each inverter: its kW, kvar, rating and two var limits."""
+        rows = [_UNKNOWN] * len(self._station.feeder.inverters)
+        for name, i in self._station.inverters.items():
+            reading, at_s, _ = samples[name]
+            if not isinstance(reading, InverterReading):
+                continue
+            if now_s - at_s <= self._stale_s and name not in doubted:
+                rows[i] = _output(reading)
+                if reading.kw is None and reading.running:
+                    doubted[name] = "it reports no power"
+            elif now_s - at_s < self._station.site.control.lease_s:  # it keeps its last set point
+                rows[i] = (None, reading.setpoint_kvar, *_UNKNOWN[2:])
+        return np.array(rows, dtype=float).reshape(-1, len(_UNKNOWN))
+
+    def _readings(
+        self, samples: Mapping[str, Sample], current: dict[str, Reading], stepped_s: float
+    ) -> Floats:
+        """Every voltage and metered power, in per unit, as Sensors orders them."""
+        station = self._station
+        values: list[float | None] = [None] * station.sensors.count
+        for name, reading in current.items():
+            if samples[name].at_s >= stepped_s:
+                _place(values, station.voltage_slots[name], reading.volts)
+            if isinstance(reading, MeterReading):
+                part = station.power_slots[name]
+                middle = (part.start + part.stop) // 2
+                _place(values, slice(part.start, middle), reading.kw)
+                _place(values, slice(middle, part.stop), reading.kvar)
+        readings: Floats = np.array(values, dtype=float) / self._scale
+        return readings
+
+    def _drop_unbelievable(
+        self, readings: Floats, positions: Floats, outputs: Floats, doubted: dict[str, str]
+    ) -> None:
+        """Blank every reading of a device that has an implausible or a frozen one."""
+        station, count, seen = self._station, self._station.sensors.voltage_count, readings.copy()
+        implausible = (seen < self._low) | (seen > self._high)
         unbelievable = implausible.copy()
-        unbelievable[:count] |= self._stillness.frozen(readings[:count], positions)
+        unbelievable[:count] |= self._stillness.frozen(seen[:count], positions)
         for slot in np.flatnonzero(unbelievable):
             name = station.owners[slot]
             if not implausible[slot]:
                 doubted.setdefault(name, _FROZEN)
                 if name in station.inverters:
-                    outputs[station.inverters[name]] = (None,) * 5
+                    outputs[station.inverters[name]] = np.nan
             elif slot < count:
-                v_pu = (values[slot] or 0) / self._scale[slot]
-                doubted[name] = f"it reads {v_pu:.2f} pu; check its pt_ratio"
+                doubted[name] = f"it reads {seen[slot]:.2f} pu; check its pt_ratio"
             else:
-                doubted[name] = f"it reads {values[slot]:.0f} kW or kvar; check its ct_ratio"
+                power = seen[slot] * self._scale[slot]
+                doubted[name] = f"it reads {power:.0f} kW or kvar; check its ct_ratio"
             readings[station.voltage_slots[name]] = np.nan
             readings[station.power_slots.get(name, slice(0))] = np.nan
-        kw, kvar, rating, inject, absorb = np.array(outputs, dtype=float).reshape(-1, 5).T
-        model = station.ratings
-        if (wild := np.hypot(kw, kvar) > PLAUSIBLE_OUTPUT * model.rating_kva).any():
-            kw[wild] = kvar[wild] = np.nan
-            for name, index in station.inverters.items():
-                if wild[index]:
+
+    def _drop_overrated(self, outputs: Floats, doubted: dict[str, str]) -> None:
+        most_kva = PLAUSIBLE_OUTPUT * self._station.ratings.rating_kva
+        if (overrated := np.hypot(outputs[:, 0], outputs[:, 1]) > most_kva).any():
+            outputs[overrated, :2] = np.nan
+            for name, i in self._station.inverters.items():
+                if overrated[i]:
                     doubted[name] = "it reports more power than its rating in the feeder"
-        for name in down.keys() & doubted.keys():
-            del doubted[name]
-        for name in doubted:
-            del trusted[name]
-        ratings = replace(
+
+    def _ratings(self, outputs: Floats) -> Ratings:
+        model = self._station.ratings
+        return replace(
             model,
-            rating_kva=np.fmin(model.rating_kva, rating),
-            inject_kvar=np.fmin(model.inject_kvar, inject),
-            absorb_kvar=np.fmin(model.absorb_kvar, absorb),
+            rating_kva=np.fmin(model.rating_kva, outputs[:, 2]),
+            inject_kvar=np.fmin(model.inject_kvar, outputs[:, 3]),
+            absorb_kvar=np.fmin(model.absorb_kvar, outputs[:, 4]),
         )
-        seen = Measurements(readings, kw, kvar, positions)
-        return Snapshot(now_s, samples, trusted, down, doubted, seen, ratings)
 
 
 def _place(values: list[float | None], slot: slice, phases: tuple[float | None, ...]) -> None:

@@ -6,7 +6,8 @@ from collections.abc import Callable, Collection
 from math import inf
 from typing import Any, TypeVar
 
-from vvcd.control.controller import Controller, handing_back, some
+from vvcd.control.controller import Controller
+from vvcd.control.intents import handing_back, some
 from vvcd.control.station import Station
 from vvcd.errors import InputError, suggest
 from vvcd.field.fleet import Fleet
@@ -110,14 +111,14 @@ class Cycle:
         controller = self._controller
         names = set(controller.limiter.leases)
         if controller.view:
-            snapshot = controller.view[0]
+            snapshot = controller.view.snapshot
             names |= {c.device for c in controller.limiter.releases(snapshot, snapshot.samples)}
         events = [handing_back(sorted(names))] if names else []
         await self._record(events)
         for _ in range(2):  # unlike a pulse, a release is safe to repeat
             commands = [Command(name, "release") for name in sorted(names)]
             events += await self._send(commands)
-            names &= controller.limiter.leases.keys()
+            names &= set(controller.limiter.leases)
         if names:
             text = f"Not reached: {some(sorted(names))}. Each stays held until its timer ends."
             events.append(Event("outcome", text, {"result": "failed", "devices": sorted(names)}))

@@ -17,8 +17,8 @@ from tests.control.support import (
 )
 from vvcd.control.capacity import Ratings, var_limits_kvar
 from vvcd.control.groups import share_kvar
-from vvcd.control.paper.tap_loop import TapSearch
-from vvcd.control.paper.var_loop import compensate
+from vvcd.control.paper.gradient import compensate
+from vvcd.control.paper.tap_search import TapSearch
 from vvcd_sim.study.bench import Bench
 
 

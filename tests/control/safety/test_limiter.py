@@ -89,7 +89,7 @@ def test_no_plan_gets_more_than_one_step_or_the_vars_that_are_left(seen, data):
     plan = Plan(each(st.floats(), state.kw), Move(target, target == target, "loss", False, 0))
     limiter = Limiter(station)
     limiter.locked = dict.fromkeys(locked, "stuck")
-    limiter.leases = dict.fromkeys(trusted, snapshot.now_s)
+    limiter.leases.granted_s = dict.fromkeys(trusted, snapshot.now_s)
     limiter.observe(snapshot)
 
     commands = limiter.limit(plan, limiter.authority(snapshot, state, True), snapshot, state)

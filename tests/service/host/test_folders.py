@@ -32,7 +32,7 @@ def test_the_site_file_wins_over_the_environment_and_that_over_the_default(site_
 
 def test_a_shell_finds_the_folders_of_a_unit(site_file, tmp_path, monkeypatch):
     for name, folder in {"UNIT_SITES": "etc", "UNIT_STATE": "lib", "UNIT_RUN": "run"}.items():
-        monkeypatch.setattr(folders, name, tmp_path / folder)
+        monkeypatch.setattr(f"vvcd.service.host.folders.{name}", tmp_path / folder)
     with monkeypatch.context() as unit:
         unit.setenv("STATE_DIRECTORY", str(tmp_path / "lib" / "north"))
         unit.setenv("RUNTIME_DIRECTORY", str(tmp_path / "run" / "north"))

@@ -34,7 +34,14 @@ class Margins:
         self._ramp_pu: Floats | float = 0.0
         self.dull_kw, self.bright_kw = peak_kw, 0 * peak_kw
 
-    def observe(
+    def update(
+        self, state: FeederState, authority: Authority, sensitivity: Sensitivity, now_s: float
+    ) -> Floats:
+        """Learn from this poll, and give each node's margin."""
+        self._learn(state, authority, sensitivity, now_s)
+        return self.margin_pu(state, sensitivity)
+
+    def _learn(
         self, state: FeederState, authority: Authority, sensitivity: Sensitivity, now_s: float
     ) -> None:
         limits = authority.limits_kvar(state.kw)

@@ -18,7 +18,9 @@ class Standoff:
         band, steppers = station.band, len(station.feeder.steppers)
         self._band, self._reached = band, regions(station.network).any(axis=0)
         self._left_pu, self._until_s = np.zeros(len(band.low_pu)), -np.inf
-        self._way = np.zeros(steppers, dtype=np.intp)  # of each stepper's last move in a standoff
+        self._direction = np.zeros(
+            steppers, dtype=np.intp
+        )  # of each stepper's last move in a standoff
         self._moved_s = np.zeros(steppers)
 
     def lasts(self, v_pu: Floats, now_s: float) -> bool:
@@ -28,20 +30,24 @@ class Standoff:
         return now_s < self._until_s
 
     def end(self) -> None:
-        self._until_s, self._way = -np.inf, 0 * self._way
+        self._until_s, self._direction = -np.inf, 0 * self._direction
 
     def narrow(self, authority: Authority, positions: Ints, now_s: float) -> Authority:
-        """Without the ways back from recent moves."""
-        way = self._way * (now_s - self._moved_s < LASTS_S)
+        """The authority, without any step that would undo a recent move."""
+        direction = self._direction * (now_s - self._moved_s < LASTS_S)
         return replace(
             authority,
-            lowest=np.where(way > 0, np.maximum(positions, authority.lowest), authority.lowest),
-            highest=np.where(way < 0, np.minimum(positions, authority.highest), authority.highest),
+            lowest=np.where(
+                direction > 0, np.maximum(positions, authority.lowest), authority.lowest
+            ),
+            highest=np.where(
+                direction < 0, np.minimum(positions, authority.highest), authority.highest
+            ),
         )
 
     def note_steps(self, steps: Ints, now_s: float) -> None:
         if now_s < self._until_s:
-            self._way = np.where(steps, np.sign(steps), self._way)
+            self._direction = np.where(steps, np.sign(steps), self._direction)
             self._moved_s[steps != 0] = now_s
 
     def note_search(self, expected_pu: Floats, now_s: float) -> None:

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from vvcd.control.adaptive.optimiser import Optimiser
 from vvcd.control.adaptive.tap_search import descend
-from vvcd.control.adaptive.var_loop import Dispatcher
 from vvcd.control.cascade import neighbour_moves
 from vvcd.control.plan import Authority
 from vvcd.control.safety.stepper_guard import tap_range
@@ -46,15 +46,15 @@ def full_authority(station: Station) -> Authority:
 def best_voltages(station: Station, load: float, sun: float) -> Floats:
     """Each node's voltage at the setting of taps, capacitors and vars that best holds the band."""
     state, authority = supposed_state(station, load, sun), full_authority(station)
-    dispatcher, moves = Dispatcher(station), neighbour_moves(station.network)
+    optimiser, moves = Optimiser(station), neighbour_moves(station.network)
     margin_pu = np.full(len(state.v_pu), MARGIN_PU)
     positions = np.clip(state.point.positions, authority.lowest, authority.highest)
     for _ in range(MAX_SEARCHES):
-        best = dispatcher.optimise(state, authority, margin_pu, positions)[0]
+        best = optimiser.optimise(state, authority, margin_pu, positions)[0]
         if station.band.holds(best.v_pu) or not authority.can_raise.any():
             break
         state = replace(state, point=best.point, volts=best.volts, kvar=best.kvar)
-        program = dispatcher.program(state, authority, best, margin_pu)
+        program = optimiser.program(state, authority, best, margin_pu)
         positions = descend(
             station, moves, authority, best, [(1, program)], np.zeros(len(positions)), hysteresis=0
         )

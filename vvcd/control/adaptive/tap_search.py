@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from vvcd.control.adaptive.optimiser import TOLERANCE_PU, Forecast
 from vvcd.control.adaptive.program import VarProgram
-from vvcd.control.adaptive.var_loop import TOLERANCE_PU, Forecast
 from vvcd.control.plan import Authority
 from vvcd.control.station import Station
 from vvcd.grid.model import Floats, Ints

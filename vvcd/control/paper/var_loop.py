@@ -1,104 +1,78 @@
-"""The paper's Var compensation: steepest descent with a growing step (section II.B)."""
+"""The paper's Var loop: the descent of section II.B, shared within groups as in II.C."""
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from vvcd.control.station import BAND_TOLERANCE_PU, Band
-from vvcd.grid.flow.solver import Objective, OperatingPoint
-from vvcd.grid.model import Floats, Phasors
-from vvcd.grid.network import Network
-
-FIRST_STEP_KVAR = 0.02  # the paper's |du|min
-GAMMA = 1.1  # the paper's growth of the step (eq. 8)
-COARSE = 8  # every eighth step of eq. 8 is tried first, then those around the best of them
-MAX_GRADIENTS = 20
-ENOUGH = 1e-5  # of the peak loss: a smaller gain ends the descent
+from vvcd.control.paper.gradient import VarProblem, compensate
+from vvcd.control.plan import Authority, Move, var_decision
+from vvcd.control.station import Band, Station
+from vvcd.errors import NoSolutionError
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.flow.solver import OperatingPoint
+from vvcd.grid.model import Floats
+from vvcd.values import Event
 
 
-@dataclass(frozen=True, eq=False)
-class VarProblem:
-    """Equations 1 to 4 at one operating point."""
+class Dispatch(NamedTuple):
+    """Some vars, and the feeder as it would be with them."""
 
-    network: Network
-    band: Band
-    objective: Objective
+    kvar: Floats
     point: OperatingPoint
-    offset_pu: Floats
-    kw: Floats
-    lowest_kvar: Floats
-    highest_kvar: Floats
-
-    def at(self, kvar: Floats) -> OperatingPoint:
-        return self.network.injecting(self.point, self.kw + 1j * kvar)
-
-    def solve(self, kvar: Floats, start: Phasors | None = None) -> tuple[Phasors, Floats]:
-        """Phasors and corrected magnitudes, for one set of vars or a batch."""
-        volts = self.network.flow.solve(self.at(kvar), start)
-        return volts, np.abs(volts) + self.offset_pu
+    v_pu: Floats
 
 
-def voltage_deviation(band: Band, v_pu: Floats) -> Floats:
-    """V - 1 at the nodes out of band, else 0. Equation 6 is the sum of its squares.
+class VarLoop:
+    def __init__(self, station: Station, band: Band) -> None:
+        self._station, self._band = station, band
 
-    The middle of the band stands for 1 pu, so that it also serves a band that is not centred there.
-    """
-    outside = band.excess_pu(v_pu) > BAND_TOLERANCE_PU / 2
-    watched = np.isfinite(band.low_pu)
-    middle = (np.where(watched, band.low_pu, 1) + np.where(watched, band.high_pu, 1)) / 2
-    return np.where(outside | np.isnan(v_pu), v_pu - middle, 0)
+    def without_support(
+        self, state: FeederState, authority: Authority, move: Move | None
+    ) -> Dispatch:
+        problem, kvar = self._problem(state, authority, move), state.kvar * ~authority.free
+        try:
+            return Dispatch(kvar, problem.at(kvar), problem.solve(kvar, state.volts)[1])
+        except NoSolutionError:  # only the vars keep the feeder from collapse: judge it with them
+            return Dispatch(state.kvar, problem.at(state.kvar), state.v_pu)
 
+    def run(
+        self, state: FeederState, authority: Authority, move: Move | None, start_kvar: Floats
+    ) -> Dispatch:
+        """The best vars for where `move` ends, shared within each group by eq. 9."""
+        groups, problem = self._station.groups, self._problem(state, authority, move)
+        best = compensate(problem, start_kvar, state.volts)[0]
+        totals = groups.total(best * authority.free)
+        shared = groups.share_out(totals, *authority.limits_kvar(state.kw))
+        shared = np.where(authority.free, shared, best)
+        _, (shared_pu, best_pu) = problem.solve(np.array([shared, best]), state.volts)
+        # The descent often stops at the band's very edge, and sharing may then push a node over.
+        if self._band.holds(best_pu) and not self._band.holds(shared_pu):
+            return Dispatch(best, problem.at(best), best_pu)
+        return Dispatch(shared, problem.at(shared), shared_pu)
 
-def compensate(
-    problem: VarProblem, kvar: Floats, start: Phasors | None = None
-) -> tuple[Floats, int]:
-    """The Var loop's set points, and how many gradients they took.
+    def send(
+        self, state: FeederState, authority: Authority, dispatch: Dispatch, decisions: list[Event]
+    ) -> Floats:
+        """The set points for the plan. Its decision is added to `decisions`."""
+        band, objective = self._band, self._station.site.control.objective
+        reason = objective if band.holds(state.v_pu) else band.side(state.v_pu)
+        kvar = np.where(authority.free, dispatch.kvar, np.nan)
+        decisions.append(var_decision(self._station, state, reason, kvar, dispatch.v_pu))
+        return kvar
 
-    Out of band it descends eq. 6 until the band is reached. In band it descends the loss.
-    """
-    network, band = problem.network, problem.band
-    kvar = np.clip(kvar, problem.lowest_kvar, problem.highest_kvar)
-    volts, v_pu = problem.solve(kvar, start)
-    restoring = bool(voltage_deviation(band, v_pu).any())
-    enough = 1e-9 if restoring else ENOUGH * network.peak_loss_kw
-
-    def cost(kvar: Floats, volts: Phasors, v_pu: Floats) -> Floats:
-        deviation: Floats = np.sum(voltage_deviation(band, v_pu) ** 2, axis=-1)
-        if restoring:
-            return np.where(np.isnan(deviation), np.inf, deviation)
-        loss = network.flow.objective_kw(problem.at(kvar), volts, problem.objective)
-        return np.where(deviation == 0, loss, np.inf)
-
-    value = float(cost(kvar, volts, v_pu))
-    count = 0
-    while count < MAX_GRADIENTS:
-        count += 1
-        if restoring:
-            weights = 2 * voltage_deviation(band, v_pu)
-            by_leg = network.flow.voltage_gradient(problem.at(kvar), volts, weights)
-        else:
-            by_leg = network.flow.objective_gradient(problem.at(kvar), volts, problem.objective)
-        direction = -network.gather(by_leg)
-        direction *= np.where(
-            direction > 0, kvar < problem.highest_kvar, kvar > problem.lowest_kvar
+    def _problem(self, state: FeederState, authority: Authority, move: Move | None) -> VarProblem:
+        station, point = self._station, state.point
+        lowest, highest = (
+            np.where(authority.free, limit, state.kvar) for limit in authority.limits_kvar(state.kw)
         )
-        if not direction.any():
-            break
-        direction /= np.abs(direction).max()
-        span_kvar = max((problem.highest_kvar - problem.lowest_kvar).max(), FIRST_STEP_KVAR)
-        powers = np.arange(0, np.log(span_kvar / FIRST_STEP_KVAR) / np.log(GAMMA) + COARSE, COARSE)
-        for _ in ("coarse", "fine"):
-            steps = FIRST_STEP_KVAR * GAMMA ** powers[:, None]  # eq. 8
-            tries = np.clip(
-                kvar + steps * direction, problem.lowest_kvar, problem.highest_kvar
-            )  # eq. 7
-            solved, magnitudes = problem.solve(tries, volts)
-            costs = cost(tries, solved, magnitudes)
-            best = int(np.argmin(costs))  # the first of equals: the least support that will do
-            powers = powers[best] + np.arange(1 - COARSE, COARSE)
-        if not costs[best] < value - enough:
-            break
-        kvar, volts, v_pu, value = tries[best], solved[best], magnitudes[best], float(costs[best])
-        if restoring and value == 0:
-            break
-    return kvar, count
+        return VarProblem(
+            station.network,
+            self._band,
+            station.site.control.objective,
+            replace(point, positions=move.goal(point.positions)) if move else point,
+            state.offset_pu,
+            state.kw,
+            lowest,
+            highest,
+        )

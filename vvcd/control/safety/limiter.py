@@ -1,6 +1,6 @@
 """The one gate for every command: leases, budgets, dwell times, voltage blocks and lock-outs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from math import inf, isnan
 from typing import Any, NamedTuple
 
@@ -9,23 +9,23 @@ import numpy as np
 from vvcd.control.cascade import directions
 from vvcd.control.plan import Authority, Plan
 from vvcd.control.safety.inverter_guard import InverterGuard
+from vvcd.control.safety.leases import Failures, Leases
 from vvcd.control.safety.stepper_guard import StepperGuard
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import PRETENCE, AlarmKind, Command, InverterReading, Outcome, StepperReading
+from vvcd.values import (
+    PRETENCE,
+    AlarmKind,
+    Command,
+    InverterReading,
+    Outcome,
+    Reading,
+    StepperReading,
+)
 
-RENEWALS = 3  # in each lease, so that two in a row may be lost
-RETRY_S = 60  # from the second command in a row that fails, and between releases that do not take
 MANY_FAILURES = 3  # in a row. They raise an alarm, and lock out a device that only pretends
 DOUBT_S = 30  # a device whose values stay unbelievable for this long is handed back
-
-
-class Failure(NamedTuple):
-    action: str
-    times: int  # in a row
-    at_s: float
-    detail: str
 
 
 class Voltage(NamedTuple):
@@ -57,44 +57,37 @@ class Limiter:
         self._raises = directions(station.network).tolist()
         self.locked: dict[str, str] = {}  # and why
         self.barred: dict[str, tuple[AlarmKind, str]] = {}  # answering, but not ours to command
-        self.leases: dict[str, float] = {}  # when each was last granted or renewed
-        self.failures: dict[str, Failure] = {}
+        self.leases = Leases(site.control.lease_s)
+        self.failures = Failures()
         self.stepped_s = -inf
         self.changed = False  # since it was last stored
-        self._released_s: dict[str, float] = {}
         self._doubted_s: dict[str, float] = {}  # since when
         self._strangers: dict[str, Any] = {}  # the budgets of devices that left the site file
 
     def observe(self, snapshot: Snapshot) -> None:
-        """Confirm pulses, and lock out whatever misbehaves."""
-        now_s, self.barred = snapshot.now_s, {}
+        """Confirm pulses, and find the devices that misbehave or are not ours to command."""
+        now_s = snapshot.now_s
         self._doubted_s = {name: self._doubted_s.get(name, now_s) for name in snapshot.doubted}
-        self.failures = {n: f for n, f in self.failures.items() if now_s - f.at_s < self._lease_s}
-        for name, why in self._inverter_guard.observe(snapshot):
+        self.failures.forget_before(now_s - self._lease_s)
+        for name, why in (*self._inverter_guard.observe(snapshot), *self._watch_steppers(snapshot)):
             self._lock(name, why)
-        for name, opted_in in self._opted_in.items():
-            reading = snapshot.trusted.get(name)
-            if isinstance(reading, InverterReading):
-                if reading.running and not reading.settable:
-                    self.barred[name] = "local_switch", "it takes no remote var commands"
-            elif isinstance(reading, StepperReading):
-                guard = self.guards[name]
-                pulse, at_s = guard.pulse, snapshot.samples[name].at_s
-                if fault := guard.observe(reading, at_s, self.leased(name, now_s)):
-                    self._lock(name, fault)
-                self.changed |= guard.pulse is not pulse
-                if not reading.remote:
-                    self.barred[name] = "local_switch", "its local switch blocks remote commands"
-            else:
-                if name in self.guards:
-                    self.guards[name].lose_sight()
-                continue
-            if not (reading.has_timer or opted_in or name in self.barred):
-                why = "it has no fallback timer; set allow_no_timer to control it all the same"
-                self.barred[name] = "no_timer", why
+        self.barred = {
+            name: bar
+            for name, opted_in in self._opted_in.items()
+            if (bar := _bar(snapshot.trusted.get(name), opted_in))
+        }
 
-    def leased(self, name: str, now_s: float) -> bool:
-        return now_s - self.leases.get(name, -inf) < self._lease_s
+    def _watch_steppers(self, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
+        """Each one that misbehaves, and how."""
+        for name, guard in self.guards.items():
+            reading, pulse = snapshot.trusted.get(name), guard.pulse
+            if not isinstance(reading, StepperReading):
+                guard.lose_sight()
+                continue
+            leased = self.leases.running(name, snapshot.now_s)
+            if fault := guard.observe(reading, snapshot.samples[name].at_s, leased):
+                yield name, fault
+            self.changed |= guard.pulse is not pulse
 
     def authority(self, snapshot: Snapshot, state: FeederState, acting: bool) -> Authority:
         station, now_s, refused = self._station, snapshot.now_s, self._refused(snapshot.now_s)
@@ -111,7 +104,7 @@ class Limiter:
             elif isinstance(reading, StepperReading) and (position := reading.position) is not None:
                 i, guard = station.steppers[name], self.guards[name]
                 low, high = guard.span(position, now_s)
-                down, up = self._ways(name, snapshot, state)
+                down, up = self._allowed_directions(name, snapshot, state)
                 if not state.used[station.voltage_slots[name].start]:
                     # Its meter is at odds with the rest, so no other step would lift the block.
                     low, high = low if down else position, high if up else position
@@ -130,8 +123,7 @@ class Limiter:
         )
 
     def _refused(self, now_s: float) -> set[str]:
-        waiting = {n for n, f in self.failures.items() if f.times > 1 and now_s - f.at_s < RETRY_S}
-        return waiting.union(self.locked, self.barred, self.handed_back)
+        return self.failures.waiting(now_s).union(self.locked, self.barred, self.handed_back)
 
     @property
     def handed_back(self) -> list[str]:
@@ -147,7 +139,9 @@ class Limiter:
             low, high = control.v_min_pu, control.v_max_pu
         return Voltage(measured, state.v_pu[node], low, high)
 
-    def _ways(self, name: str, snapshot: Snapshot, state: FeederState) -> tuple[bool, bool]:
+    def _allowed_directions(
+        self, name: str, snapshot: Snapshot, state: FeederState
+    ) -> tuple[bool, bool]:
         """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
         measured, estimated, low, high = self._voltage(name, snapshot, state)
         fall = not (measured <= low or estimated <= low)
@@ -158,10 +152,19 @@ class Limiter:
         self, plan: Plan, authority: Authority, snapshot: Snapshot, state: FeederState
     ) -> list[Command]:
         """As much of the plan as is allowed now, and the leases that are due."""
-        station, now_s, positions = self._station, snapshot.now_s, state.point.positions
+        commands = [
+            *self.releases(snapshot, self._to_hand_back(snapshot, state)),
+            *self._stepper_commands(plan, authority, snapshot, state),
+            *self._inverter_commands(plan, authority, snapshot, state),
+        ]
+        if self.failures:  # or a slow link would always leave out the same devices
+            commands.sort(key=lambda command: command.device not in self.failures)
+        return commands
+
+    def _to_hand_back(self, snapshot: Snapshot, state: FeederState) -> list[str]:
+        now_s = snapshot.now_s
         for name, guard in self.guards.items():
             guard.watch_voltage(self._voltage(name, snapshot, state).excess_pu, now_s)
-        due_s, refused = now_s - self._lease_s / RENEWALS, self._refused(now_s)
         doubted = [
             name
             for name, since_s in self._doubted_s.items()
@@ -169,38 +172,38 @@ class Limiter:
             if now_s - since_s >= DOUBT_S
             and not (name in self.guards and self.guards[name].moving(now_s))
         ]
-        commands = self.releases(snapshot, [*self.locked, *self.handed_back, *doubted])
-        steps = 0 * positions
-        if plan.move:
-            steps = authority.next_positions(positions, plan.move.goal(positions)) - positions
-        for name, i in station.steppers.items():
+        return [*self.locked, *self.handed_back, *doubted]
+
+    def _stepper_commands(
+        self, plan: Plan, authority: Authority, snapshot: Snapshot, state: FeederState
+    ) -> Iterator[Command]:
+        now_s, positions = snapshot.now_s, state.point.positions
+        goal = plan.move.goal(positions) if plan.move else positions
+        steps, refused = authority.next_positions(positions, goal) - positions, self._refused(now_s)
+        for name, i in self._station.steppers.items():
             reading = snapshot.trusted.get(name)
             if not isinstance(reading, StepperReading) or name in refused:
                 continue
-            if self.leases.get(name, -inf) <= due_s or not reading.held:
-                commands.append(Command(name, "hold"))
+            if self.leases.due(name, now_s) or not reading.held:
+                yield Command(name, "hold")
             if steps[i]:
-                commands.append(Command(name, "step", int(steps[i]), int(positions[i])))
                 self.guards[name].intend(int(positions[i]), int(steps[i]), now_s)
                 self.changed = True
+                yield Command(name, "step", int(steps[i]), int(positions[i]))
 
-        wanted = authority.setpoint_kvar
-        fresh = np.zeros(len(wanted), dtype=bool)
-        if plan.kvar is not None:
-            fresh = np.isfinite(plan.kvar)
-            wanted = np.where(fresh, plan.kvar, wanted)
-        if fresh.any() or min(self.leases.values(), default=inf) <= due_s:
-            kvar = np.clip(wanted, *authority.limits_kvar(state.kw))
-            commands += [
-                Command(name, "vars", float(kvar[i]))
-                for name, i in station.inverters.items()
-                if (fresh[i] or self.leases.get(name, -inf) <= due_s)
-                and authority.free[i]
-                and np.isfinite(kvar[i])
-            ]
-        if self.failures:  # or a slow link would always leave out the same devices
-            commands.sort(key=lambda command: command.device not in self.failures)
-        return commands
+    def _inverter_commands(
+        self, plan: Plan, authority: Authority, snapshot: Snapshot, state: FeederState
+    ) -> Iterator[Command]:
+        asked = np.full(len(state.kw), np.nan) if plan.kvar is None else plan.kvar
+        fresh = np.isfinite(asked)
+        if not (fresh.any() or self.leases.any_due(snapshot.now_s)):
+            return
+        wanted = np.where(fresh, asked, authority.setpoint_kvar)
+        kvar = np.clip(wanted, *authority.limits_kvar(state.kw))
+        for name, i in self._station.inverters.items():
+            due = fresh[i] or self.leases.due(name, snapshot.now_s)
+            if due and authority.free[i] and np.isfinite(kvar[i]):
+                yield Command(name, "vars", float(kvar[i]))
 
     def releases(self, snapshot: Snapshot, names: Iterable[str]) -> list[Command]:
         """Hand back those of `names` that we hold, or that a crashed predecessor left held."""
@@ -208,7 +211,7 @@ class Limiter:
             Command(name, "release")
             for name in dict.fromkeys(names)
             if (name in self.leases or self.reads_held(snapshot, name))
-            and snapshot.now_s - self._released_s.get(name, -inf) >= RETRY_S
+            and self.leases.may_release(name, snapshot.now_s)
         ]
 
     def reads_held(self, snapshot: Snapshot, name: str) -> bool:
@@ -217,41 +220,33 @@ class Limiter:
             return False
         reading, at_s, _ = snapshot.samples[name]
         assert isinstance(reading, InverterReading | StepperReading)
-        current = at_s > self._released_s.get(name, -inf)
+        current = not self.leases.released_since(name, at_s)
         return current and reading.held and (reading.has_timer or self._opted_in[name])
 
     def settle(self, outcomes: Iterable[Outcome], began_s: float, ended_s: float) -> None:
         """Note what became of commands that were sent between these times."""
-        for (name, action, _, _), result, detail in outcomes:
+        for command, result, detail in outcomes:
+            name, action = command.device, command.action
             if action == "release":
-                self._released_s[name] = began_s
+                self.leases.note_release(name, result, began_s)
                 if name in self.guards:
                     self.guards[name].forget()
-                if result == "done" or not self.leased(name, began_s):
-                    self.leases.pop(name, None)
                 continue
-            self._released_s.pop(name, None)
             if action == "step":
-                self.changed = True
-                if result == "failed":
-                    self.guards[name].withdraw()
-                else:
-                    self.guards[name].sent(ended_s, acknowledged=result == "done")
-                    self.stepped_s = began_s
-            elif result == "done":
-                self.leases[name] = began_s
-            elif result == "unknown":  # it may be in force: ours to release, and due for renewal
-                self.leases[name] = began_s - self._lease_s / RENEWALS
-            if result != "done":
-                self._fail(name, action, detail, ended_s)
-            elif name in self.failures and self.failures[name].action == action:
-                del self.failures[name]
+                self._settle_pulse(name, result, began_s, ended_s)
+            else:
+                self.leases.note_grant(name, result, began_s)
+            self.failures.note(name, action, result, detail, ended_s)
+            if detail.startswith(PRETENCE) and self.failures[name].times >= MANY_FAILURES:
+                self._lock(name, detail)
 
-    def _fail(self, name: str, action: str, detail: str, now_s: float) -> None:
-        times = self.failures[name].times + 1 if name in self.failures else 1
-        self.failures[name] = Failure(action, times, now_s, detail)
-        if times >= MANY_FAILURES and detail.startswith(PRETENCE):
-            self._lock(name, detail)
+    def _settle_pulse(self, name: str, result: str, began_s: float, ended_s: float) -> None:
+        self.changed = True
+        if result == "failed":
+            self.guards[name].withdraw()
+        else:
+            self.guards[name].sent(ended_s, acknowledged=result == "done")
+            self.stepped_s = began_s
 
     def withdraw(self, commands: Iterable[Command]) -> None:
         """These commands will not be sent after all."""
@@ -280,3 +275,16 @@ class Limiter:
                 self.guards[name].restore(state, now_s)
             else:
                 self._strangers[name] = state
+
+
+def _bar(reading: Reading | None, opted_in: bool) -> tuple[AlarmKind, str] | None:
+    """Why a device that answers is not ours to command."""
+    if not isinstance(reading, InverterReading | StepperReading):
+        return None
+    if isinstance(reading, StepperReading) and not reading.remote:
+        return "local_switch", "its local switch blocks remote commands"
+    if isinstance(reading, InverterReading) and reading.running and not reading.settable:
+        return "local_switch", "it takes no remote var commands"
+    if not (reading.has_timer or opted_in):
+        return "no_timer", "it has no fallback timer; set allow_no_timer to control it all the same"
+    return None

@@ -26,7 +26,7 @@ def describe(
     if fault:
         summary = f"Not operating: {fault.message}"
     elif state is None:
-        summary = f"Not operating: {controller.blind}."
+        summary = f"Not operating: {controller.observer.blind}."
     elif mode == "auto" and authority and not authority.acting:
         summary = "Taking control at the next poll."
     elif mode == "auto":
@@ -58,7 +58,7 @@ def describe(
 
 
 def voltage_profile(controller: Controller) -> list[NodeVoltage]:
-    station, state = controller.station, controller.view and controller.view[1]
+    station, state = controller.station, controller.view and controller.view.state
     return [_node(station, state, node) for node in station.band.watched] if state else []
 
 
@@ -115,8 +115,8 @@ def _device(controller: Controller, entry: Device, now_s: float) -> DeviceStatus
     if guard and guard.handed_back:
         note = note or "handed back until it has steps again"
     controlled = False
-    if snapshot and name not in snapshot.down and limiter.leased(name, now_s):
-        taken_since = limiter.leases[name] >= snapshot.samples[name].at_s
+    if snapshot and name not in snapshot.down and limiter.leases.running(name, now_s):
+        taken_since = limiter.leases.granted_s[name] >= snapshot.samples[name].at_s
         controlled = taken_since or limiter.reads_held(snapshot, name)
     return DeviceStatus(
         name=name,

@@ -1,0 +1,55 @@
+"""What the journal is told before commands are sent."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from vvcd.control.plan import Plan
+from vvcd.control.station import Station
+from vvcd.values import Command, Event
+
+
+def advice(plan: Plan) -> list[Event]:
+    return [Event(e.kind, f"Advice only. {e.message}", e.data) for e in plan.decisions]
+
+
+def intents(plan: Plan, commands: list[Command]) -> Iterator[Event]:
+    """An event for each pulse, and one for each other kind of command."""
+
+    def of(action: str) -> list[Command]:
+        return [command for command in commands if command.action == action]
+
+    for step in of("step"):
+        assert plan.move and step.origin is not None
+        name, origin, direction = step.device, step.origin, int(step.value)
+        data = {"device": name, "action": "step", "origin": origin, "value": direction}
+        data |= {"reason": plan.move.reason, "escalated": plan.move.escalated}
+        yield Event("command", f"Pulse to {name}, from {origin} to {origin + direction}.", data)
+    if held := [command.device for command in of("hold")]:
+        yield Event("command", f"Lease on {some(held)}.", {"action": "hold", "devices": held})
+    if kvar := {command.device: round(command.value, 2) for command in of("vars")}:
+        yield Event("command", f"Set points to {some(kvar)}.", {"action": "vars", "kvar": kvar})
+    if released := [command.device for command in of("release")]:
+        yield handing_back(released)
+
+
+def tally(station: Station, plan: Plan, commands: list[Command]) -> Counter[str]:
+    """Escalations by cause, and set points as "writes" or "renewals"."""
+    counts = Counter([plan.escalation] if plan.escalation else [])
+    for command in commands:
+        if command.action == "vars":
+            renewal = plan.kvar is None or np.isnan(plan.kvar[station.inverters[command.device]])
+            counts["renewals" if renewal else "writes"] += 1
+    return counts
+
+
+def handing_back(names: list[str]) -> Event:
+    text = f"Handing back {some(names)} to local control."
+    return Event("command", text, {"action": "release", "devices": names})
+
+
+def some(names: Collection[str]) -> str:
+    """A few of many names, for a message."""
+    shown = ", ".join(list(names)[:4])
+    return f"{shown} and {len(names) - 4} more" if len(names) > 4 else shown
