@@ -50,6 +50,9 @@ class Level(Band):
 class Control(Band):
     strategy: Literal["adaptive", "shi-baran"] = "adaptive"
     objective: Literal["loss", "energy"] = "loss"
+    dispatch: Literal["setpoint", "curve"] = "setpoint"
+    curtail: bool = False
+    as_published: bool = False  # `shi-baran` aims at the band's very edge, and never wakes early
     poll_s: Annotated[float, Field(ge=1, le=120)] = 10
     var_loop_s: Positive = 300
     tap_loop_s: Positive = 900
@@ -119,6 +122,7 @@ class Inverter(Controlled):
     invert_kvar_write: bool = False
     no_vars_below_kw: NotNegative = 0
     full_vars_above_kw: NotNegative = 0
+    curves_per_day: Annotated[int, Field(ge=0)] = 48
 
 
 class Stepper(Controlled):
@@ -159,6 +163,10 @@ class Meter(Device):
     invert_kvar: bool = False
 
 
+class Switch(Device):
+    """A line switch that reports its position. vvcd never operates one."""
+
+
 class Group(Endpoint):
     """A `vvcd group` process, which drives its inverters for the daemon."""
 
@@ -178,6 +186,7 @@ class Site(Table):
     tap_changer: list[TapChanger] = []
     capacitor: list[Capacitor] = []
     meter: list[Meter] = []
+    switch: list[Switch] = []
     group: list[Group] = []
     _path: Path = PrivateAttr(Path("site.toml"))
 
@@ -187,7 +196,7 @@ class Site(Table):
 
     @property
     def devices(self) -> list[Device]:
-        return [*self.tap_changer, *self.capacitor, *self.meter, *self.inverter]
+        return [*self.tap_changer, *self.capacitor, *self.meter, *self.switch, *self.inverter]
 
     @property
     def steppers(self) -> list[TapChanger | Capacitor]:
@@ -214,6 +223,7 @@ _KINDS: dict[type[Endpoint], str] = {
     TapChanger: "tap_changer",
     Capacitor: "capacitor",
     Meter: "meter",
+    Switch: "switch",
     Group: "group",
 }
 

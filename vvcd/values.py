@@ -12,6 +12,16 @@ from typing import Any, Literal, NamedTuple
 Mode = Literal["off", "advisory", "auto"]
 Loop = Literal["poll", "var", "tap"]
 Phases = tuple[float | None, ...]
+# What a driver needs to put an inverter back as its owner set it. Only the driver reads it.
+OwnerSettings = tuple[int, ...]
+
+
+class Curve(NamedTuple):
+    """A volt-var curve: straight lines between its points, and level beyond its ends."""
+
+    volts_pu: tuple[float, ...]  # rising; of the inverter's own `nominal_v`
+    kvar: tuple[float, ...]
+    response_s: float  # to 90% of a step
 
 
 class InverterReading(NamedTuple):
@@ -25,7 +35,21 @@ class InverterReading(NamedTuple):
     settable: bool  # it has var controls, and no local switch blocks them
     has_timer: bool  # it drops a set point by itself when the lease runs out
     setpoint_kvar: float | None  # what it last acknowledged from vvcd, while that lease lasts
-    held: bool  # a fixed-var command is in force, perhaps one left by a crash
+    held: bool  # fixed vars, a curve or a limit of vvcd's is in force, perhaps left by a crash
+    why_no_vars: str = ""  # why it is not settable, unless a local switch is the cause
+    watch_only: bool = False  # its profile has no orders, so not being settable is no fault
+    nominal_v: float | None = None  # the mean of `volts` at which its curves have 1 pu
+    why_no_curves: str = "it has no volt-var model"  # empty if it can be sent curves
+    curve: Curve | None = None  # vvcd's, once it has read back and while its lease lasts
+    adopting: bool = False  # a curve was asked for, and has not yet read back or failed
+    takes_limit: bool = False  # it has a limit on watts that lapses as its vars do
+    limit_kw: float | None = None  # vvcd's, while its lease lasts
+    vars_first: bool = False  # under vvcd's command in force, watts give way to vars
+    # How it behaves when it is left alone, as far as its registers tell.
+    own_curve: Curve | None = None
+    own_power_factor: float | None = None  # negative absorbs
+    own_vars_first: bool = False
+    owner: OwnerSettings | None = None  # None if there are none, or vvcd's commands hide them
 
 
 class StepperReading(NamedTuple):
@@ -46,7 +70,13 @@ class MeterReading(NamedTuple):
     kvar: Phases
 
 
-Reading = InverterReading | StepperReading | MeterReading
+class SwitchReading(NamedTuple):
+    """A line switch."""
+
+    closed: bool
+
+
+Reading = InverterReading | StepperReading | MeterReading | SwitchReading
 
 
 class Sample(NamedTuple):
@@ -55,20 +85,26 @@ class Sample(NamedTuple):
     reading: Reading | None  # the last good one; None before the first
     at_s: float  # when its request was sent, on the cycle's clock
     error: str | None  # why the latest attempt failed, in plain words
+    stale_s: float = 0  # on a line too slow for every poll, how old a sound unit's reading gets
 
 
 class Command(NamedTuple):
     """One order to one device.
 
-    `vars` takes an inverter over, or renews its lease, at `value` kvar. `hold` takes a tap changer
-    or capacitor over, or renews its lease. `step` sends one pulse from position `origin`, `value`
-    being +1 or -1. `release` hands the device back to its own control.
+    `vars` takes an inverter over, or renews its lease, at `value` kvar. `curve` does so with
+    `curve`; each of the two displaces the other. `limit` caps its output at `value` kW, or lifts
+    the cap if that is infinite. `hold` takes a stepper over or renews its lease; to an inverter it
+    renews the timer of its curve, and writes nothing else. `step` sends one pulse from position
+    `origin`, `value` being +1 or -1. `release` hands the device back to its own control.
     """
 
     device: str
-    action: Literal["vars", "hold", "step", "release"]
+    action: Literal["vars", "curve", "limit", "hold", "step", "release"]
     value: float = 0.0
     origin: int | None = None
+    curve: Curve | None = None
+    vars_first: bool = False  # of `vars` and `curve`: watts give way to them
+    owner: OwnerSettings | None = None  # as the journal has them, which may be from before a crash
 
 
 class Outcome(NamedTuple):
@@ -91,6 +127,10 @@ AlarmKind = Literal[
     "budget_spent",
     "handed_back",  # a tap changer with no steps left today, whose voltage ran away
     "local_switch",
+    "no_var_control",  # an inverter that takes no var command, and has no switch to blame
+    "no_room",  # a node keeps leaving the band for want of vars
+    "switched",  # vvcd believes that switches have moved which nothing reported
+    "outage",  # part of the feeder is dead
     "no_timer",  # not controlled, as it would not fall back by itself
     "blind",  # too little is measured to see the feeder
     "journal",

@@ -5,6 +5,8 @@ Measurements are primary values with the sensors' errors in them, signed as in `
 
 from dataclasses import dataclass
 
+from vvcd.values import Curve
+
 
 @dataclass(slots=True)
 class InverterPoint:
@@ -17,7 +19,15 @@ class InverterPoint:
     kw: float = 0.0
     kvar: float = 0.0
     volts: tuple[float, ...] = ()  # one for each leg
-    setpoint_kvar: float | None = None  # the device's; None leaves it to its own control
+    running: bool = True  # False from a trip until it enters service again
+    own_curve: Curve | None = None  # what it follows when left alone, if that is a volt-var curve
+    own_power_factor: float | None = None  # or a fixed power factor; negative absorbs
+    own_vars_first: bool = False
+    # The device's. With neither a set point nor a curve, it is left to its own control.
+    setpoint_kvar: float | None = None
+    curve: Curve | None = None  # in pu of `nominal_v`; a set point displaces it
+    vars_first: bool = False  # watts give way to that set point or curve
+    limit_kw: float | None = None
 
 
 @dataclass(slots=True)
@@ -40,4 +50,9 @@ class MeterPoint:
     kvar: tuple[float, ...] = ()
 
 
-Point = InverterPoint | StepperPoint | MeterPoint
+@dataclass(slots=True)
+class SwitchPoint:
+    closed: bool = True
+
+
+Point = InverterPoint | StepperPoint | MeterPoint | SwitchPoint

@@ -9,7 +9,14 @@ from vvcd.control.capacity import Ratings
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import Measurements
 from vvcd.grid.model import Bools, Floats
-from vvcd.values import InverterReading, MeterReading, Reading, Sample, StepperReading
+from vvcd.values import (
+    InverterReading,
+    MeterReading,
+    Reading,
+    Sample,
+    StepperReading,
+    SwitchReading,
+)
 
 # Beyond these lies a fault, a dead line or a wrong ratio, and none is Volt/Var control's to mend.
 PLAUSIBLE_PU = (0.75, 1.25)
@@ -97,20 +104,23 @@ class Judge:
     ) -> tuple[dict[str, Reading], dict[str, str]]:
         """The current readings, and why each other device has none."""
         current, down = {}, {}
-        for name, (reading, at_s, error) in samples.items():
-            if reading is None or error or now_s - at_s > self._stale_s:
-                down[name] = error or "no recent answer"
+        for name, sample in samples.items():
+            if sample.reading is None or sample.error or self._is_stale(sample, now_s):
+                down[name] = sample.error or "no recent answer"
             else:
-                current[name] = reading
+                current[name] = sample.reading
         return current, down
+
+    def _is_stale(self, sample: Sample, now_s: float) -> bool:
+        return now_s - sample.at_s > max(self._stale_s, sample.stale_s)
 
     def _positions(
         self, samples: Mapping[str, Sample], now_s: float, doubted: dict[str, str]
     ) -> Floats:
         positions = self._unlisted.copy()
         for name, i in self._station.steppers.items():
-            (reading, at_s, _), stepper = samples[name], self._station.feeder.steppers[i]
-            if not isinstance(reading, StepperReading) or now_s - at_s > self._stale_s:
+            reading, stepper = samples[name].reading, self._station.feeder.steppers[i]
+            if not isinstance(reading, StepperReading) or self._is_stale(samples[name], now_s):
                 continue
             if reading.position not in range(stepper.lowest, stepper.highest + 1):
                 doubted[name] = f"its position, {reading.position}, is not in the model's range"
@@ -124,10 +134,10 @@ class Judge:
         """A row for each inverter: its kW, kvar, rating and two var limits."""
         rows = [_UNKNOWN] * len(self._station.feeder.inverters)
         for name, i in self._station.inverters.items():
-            reading, at_s, _ = samples[name]
+            reading, at_s = samples[name].reading, samples[name].at_s
             if not isinstance(reading, InverterReading):
                 continue
-            if now_s - at_s <= self._stale_s and name not in doubted:
+            if not self._is_stale(samples[name], now_s) and name not in doubted:
                 rows[i] = _output(reading)
                 if reading.kw is None and reading.running:
                     doubted[name] = "it reports no power"
@@ -142,7 +152,7 @@ class Judge:
         station = self._station
         values: list[float | None] = [None] * station.sensors.count
         for name, reading in current.items():
-            if samples[name].at_s >= stepped_s:
+            if samples[name].at_s >= stepped_s and not isinstance(reading, SwitchReading):
                 _place(values, station.voltage_slots[name], reading.volts)
             if isinstance(reading, MeterReading):
                 part = station.power_slots[name]

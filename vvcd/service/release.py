@@ -16,7 +16,7 @@ async def release_held(site: Site, fleet: Fleet, *, may_write: bool = True) -> E
     samples = await fleet.poll(WAIT_S)
     unsure, held = {}, []
     for entry in (*site.steppers, *site.inverter):
-        reading, _, error = samples[entry.name]
+        reading, error = samples[entry.name].reading, samples[entry.name].error
         if error:
             unsure[entry.name] = error
         if isinstance(reading, InverterReading | StepperReading) and reading.held:

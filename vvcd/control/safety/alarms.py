@@ -8,7 +8,7 @@ from vvcd.control.safety.limiter import MANY_FAILURES, Limiter
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import Alarm, AlarmKind, Event, MeterReading
+from vvcd.values import Alarm, AlarmKind, Event, InverterReading, StepperReading
 
 # How long a condition must last to raise its alarm. Kinds that are not here raise it at once.
 DELAY_S: dict[AlarmKind, float] = {
@@ -78,7 +78,7 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
 def left_held(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     """Outside auto mode, the devices that no timer will return to their own control."""
     for name, reading in snapshot.trusted.items():
-        timeless = not (isinstance(reading, MeterReading) or reading.has_timer)
+        timeless = isinstance(reading, InverterReading | StepperReading) and not reading.has_timer
         if timeless and limiter.reads_held(snapshot, name):
             mend = "Stop the daemon, then run `vvcd release SITE`"
             yield Alarm("no_timer", name, f"{name} is still held, and has no timer. {mend}.")

@@ -100,7 +100,7 @@ class Limiter:
                 continue
             if isinstance(reading, InverterReading):
                 i = station.inverters[name]
-                free[i], setpoints[i] = reading.running, reading.setpoint_kvar
+                free[i], setpoints[i] = reading.running and reading.settable, reading.setpoint_kvar
             elif isinstance(reading, StepperReading) and (position := reading.position) is not None:
                 i, guard = station.steppers[name], self.guards[name]
                 low, high = guard.span(position, now_s)
@@ -218,7 +218,7 @@ class Limiter:
         """It says that it is under remote control, and it is one that vvcd could have taken."""
         if name not in self._opted_in or name in snapshot.down or name in self.barred:
             return False
-        reading, at_s, _ = snapshot.samples[name]
+        reading, at_s = snapshot.samples[name].reading, snapshot.samples[name].at_s
         assert isinstance(reading, InverterReading | StepperReading)
         current = not self.leases.released_since(name, at_s)
         return current and reading.held and (reading.has_timer or self._opted_in[name])
@@ -281,10 +281,14 @@ def _bar(reading: Reading | None, opted_in: bool) -> tuple[AlarmKind, str] | Non
     """Why a device that answers is not ours to command."""
     if not isinstance(reading, InverterReading | StepperReading):
         return None
+    if isinstance(reading, InverterReading) and (reading.watch_only or not reading.running):
+        return None  # it gets no command anyway, and one that sleeps may hide what it can do
     if isinstance(reading, StepperReading) and not reading.remote:
         return "local_switch", "its local switch blocks remote commands"
-    if isinstance(reading, InverterReading) and reading.running and not reading.settable:
-        return "local_switch", "it takes no remote var commands"
+    if isinstance(reading, InverterReading) and not reading.settable:
+        if reading.why_no_vars:
+            return "no_var_control", reading.why_no_vars
+        return "local_switch", "its local switch blocks remote commands"
     if not (reading.has_timer or opted_in):
         return "no_timer", "it has no fallback timer; set allow_no_timer to control it all the same"
     return None

@@ -83,7 +83,7 @@ async def _through_groups(
         await fleet.close()
     findings = []
     for entry in members:
-        reading, _, error = samples[entry.name]
+        reading, _, error = samples[entry.name][:3]
         if error or reading is None:
             mend = "See that `vvcd group` runs and allows this host, and read its log."
             findings.append(Finding(entry.name, False, f"{error}. {mend}"))
