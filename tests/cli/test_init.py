@@ -14,6 +14,7 @@ from vvcd.site import load_site
 def test_the_papers_feeder_gets_every_device(tmp_path):
     site = load_site(write_site(CASE / "feeder.dss", tmp_path / "new" / "site", 20_000))
     assert (site.mode, site.http.listen) == ("auto", "127.0.0.1:20000")
+    assert (site.control.dispatch, site.control.curtail) == ("curve", False)
     assert site.resolve(site.feeder).samefile(CASE / "feeder.dss")
     assert [(t.name, t.profile, t.pt_ratio) for t in site.tap_changer] == [
         ("ltc", "generic-ltc", 119.8),

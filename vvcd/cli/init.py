@@ -34,6 +34,8 @@ mode = "auto"  # "off"; "advisory" decides and records, but never writes; "auto"
 [control]
 strategy = "adaptive"  # or "shi-baran", the published method
 objective = "loss"  # or "energy": conservation voltage reduction
+dispatch = "curve"  # volt-var curves, which act between polls; or "setpoint": fixed vars
+# curtail = true  # let vvcd limit solar output where nothing else holds the band
 v_min_pu = 0.95
 v_max_pu = 1.05
 poll_s = 10
