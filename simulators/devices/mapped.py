@@ -1,8 +1,8 @@
-"""Meters, tap changers and capacitors, with their registers where a profile says."""
+"""Meters, line switches, tap changers and capacitors, with their registers where a profile says."""
 
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from vvcd.field.driver import Clock
 from vvcd.field.modbus.link import BUSY, ILLEGAL_ADDRESS, ILLEGAL_VALUE, RefusedError
@@ -10,7 +10,7 @@ from vvcd.field.modbus.registers import COILS, DISCRETE_INPUTS, HOLDING, WRITE_C
 from vvcd.field.profile import Flag, Order, Profile, Value
 from vvcd.site import Capacitor, Meter, Stepper
 
-from ..plant.points import MeterPoint, StepperPoint
+from ..plant.points import MeterPoint, StepperPoint, SwitchPoint
 from .device import Device
 
 MOTOR_S = 4.0  # from a pulse to the new position
@@ -47,6 +47,17 @@ class _Mapped(Device):
                 table[at : at + 4] = table[at + 2 : at + 4] + table[at : at + 2]
 
         return put
+
+    def _store(self, cell: Cell, raw: int) -> None:
+        self._tables[cell.table][2 * cell.address : 2 * cell.end] = raw.to_bytes(2)
+
+    def _show(self, states: Iterable[tuple[Flag | None, bool]]) -> None:
+        by_cell: dict[Cell, list[tuple[Flag, bool]]] = {}
+        for flag, on in states:
+            if flag:
+                by_cell.setdefault(self._profile.cell(flag), []).append((flag, on))
+        for cell, wanted in by_cell.items():
+            self._store(cell, _raw_for(wanted))
 
     def _read(self, table: int, address: int, count: int) -> bytes:
         if count > self._profile.link.max_read:
@@ -85,6 +96,17 @@ class MappedMeter(_Mapped):
             put(kvar)
 
 
+class MappedSwitch(_Mapped):
+    def __init__(self, profile: Profile, point: SwitchPoint, clock: Clock) -> None:
+        super().__init__(profile, clock)
+        self.point = point
+
+    def _refresh(self) -> None:
+        if not self.frozen:
+            read, closed = self._profile.read, self.point.closed
+            self._show([(read.closed, closed), (read.open, not closed)])
+
+
 class MappedStepper(_Mapped):
     """A tap changer or a capacitor. It obeys a pulse only while it is held and at rest."""
 
@@ -100,10 +122,7 @@ class MappedStepper(_Mapped):
         self._volts = [self._setter(value, entry.pt_ratio) for value in read.volts]
         self._position = self._setter(read.position)
         self._operations = self._setter(read.operations) if read.operations else None
-        self._flags: dict[Cell, list[tuple[int, Flag]]] = {}
-        for index, flag in enumerate((read.remote, read.ready, read.held)):
-            if flag:
-                self._flags.setdefault(profile.cell(flag), []).append((index, flag))
+        self._flags = read.remote, read.ready, read.held
         self._shown: Sequence[bool] = ()
         self._lease = profile.write.lease
         self._lease_cell = profile.cell(self._lease) if self._lease else None
@@ -150,13 +169,9 @@ class MappedStepper(_Mapped):
         states = not self.local, self._ready(), point.held and not self.local
         if states != self._shown:
             self._shown = states
-            for cell, flags in self._flags.items():
-                self._store(cell, _raw_for([(flag, states[index]) for index, flag in flags]))
+            self._show(zip(self._flags, states, strict=True))
         if self._lease and self._lease_cell:
             self._store(self._lease_cell, math.ceil(self._left_s() / self._lease.unit_s - 1e-6))
-
-    def _store(self, cell: Cell, raw: int) -> None:
-        self._tables[cell.table][2 * cell.address : 2 * cell.end] = raw.to_bytes(2)
 
     def _write(self, request: Request) -> None:
         coil, raw = request.function == WRITE_COIL, int.from_bytes(request.data)

@@ -9,12 +9,12 @@ from vvcd.field.fleet import address_of
 from vvcd.field.modbus.link import Link
 from vvcd.field.profile import Profile, load_profiles
 
-from ..plant.points import InverterPoint, MeterPoint, Point, StepperPoint
+from ..plant.points import InverterPoint, MeterPoint, Point, StepperPoint, SwitchPoint
 from .device import Device
 from .gateway import Gateway, MemoryLink
 from .group import HostedGroup
 from .inverter import Build, SunSpecInverter
-from .mapped import MappedMeter, MappedStepper
+from .mapped import MappedMeter, MappedStepper, MappedSwitch
 from .sunspec import SunSpecMeter
 
 
@@ -45,7 +45,7 @@ class Rack:
             self._devices[group.name] = self.gateway(group.name).units[group.unit] = hosted
 
     def device(self, name: str) -> Any:
-        """A SunSpecInverter, MappedStepper, MappedMeter, SunSpecMeter or HostedGroup."""
+        """The simulated device or group of this name."""
         return self._devices[name]
 
     def gateway(self, name: str) -> Gateway:
@@ -71,6 +71,8 @@ def _simulate(
         return SunSpecInverter(entry, point, clock, build)
     if isinstance(entry, entries.Stepper) and isinstance(point, StepperPoint):
         return MappedStepper(entry, profile, point, clock)
+    if isinstance(point, SwitchPoint):
+        return MappedSwitch(profile, point, clock)
     assert isinstance(entry, entries.Meter) and isinstance(point, MeterPoint)
     if profile.kind == "sunspec":
         return SunSpecMeter(entry, point, clock)

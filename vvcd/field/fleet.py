@@ -10,7 +10,7 @@ from typing import Any
 from vvcd.field.driver import Clock, Driver, Result
 from vvcd.field.group.driver import GroupDriver
 from vvcd.field.group.registers import refuse_oversized
-from vvcd.field.mapped import MappedMeter, MappedStepper
+from vvcd.field.mapped import MappedMeter, MappedStepper, MappedSwitch
 from vvcd.field.modbus.channel import Channel, Job, Pace, Slot
 from vvcd.field.modbus.link import Connect
 from vvcd.field.modbus.tcp import TcpLink
@@ -18,7 +18,7 @@ from vvcd.field.modbus.unit import Permit, Unit
 from vvcd.field.profile import Profile, Quirks, load_profiles
 from vvcd.field.sunspec.inverter import SunSpecInverter
 from vvcd.field.sunspec.measurements import SunSpecMeter
-from vvcd.site import Device, Endpoint, Inverter, Meter, Site
+from vvcd.site import Device, Endpoint, Inverter, Meter, Site, Switch
 from vvcd.values import Command, Outcome, Sample
 
 
@@ -27,6 +27,8 @@ def driver_for(
 ) -> Driver[Any]:
     if isinstance(entry, Inverter):
         return SunSpecInverter(unit, entry, profile, lease_s, clock)
+    if isinstance(entry, Switch):
+        return MappedSwitch(unit, profile)
     if not isinstance(entry, Meter):
         return MappedStepper(unit, entry, profile, lease_s, clock)
     if profile.kind == "sunspec":

@@ -1,4 +1,4 @@
-"""Meters, tap changers and capacitors, whose registers a profile lists."""
+"""Meters, line switches, tap changers and capacitors, whose registers a profile lists."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from vvcd.field.modbus.registers import encode
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.profile import Order, Profile, Value
 from vvcd.site import Device, Meter
-from vvcd.values import PRETENCE, Command, MeterReading, Phases, StepperReading
+from vvcd.values import PRETENCE, Command, MeterReading, Phases, StepperReading, SwitchReading
 
 _Scaling = tuple[float, float, int | None]  # gain, offset, and the raw value that means none
 
@@ -52,6 +52,20 @@ class MappedMeter(Driver[MeterReading]):
         values = _scale(raws, self._scalings)
         kw, kvar = self._splits
         return MeterReading(_live(values[:kw]), tuple(values[kw:kvar]), tuple(values[kvar:]))
+
+
+class MappedSwitch(Driver[SwitchReading]):
+    def __init__(self, unit: Unit, profile: Profile) -> None:
+        self.unit = unit
+        self._block, self._read = profile.block, profile.read
+
+    async def read(self, now_s: float) -> SwitchReading:
+        assert self._read.closed
+        raws = await self.unit.fetch(self._block)
+        closed = self._read.closed.test(raws[0])
+        if self._read.open and self._read.open.test(raws[1]) == closed:
+            raise FieldError("it does not show whether it is open or closed")
+        return SwitchReading(closed)
 
 
 class MappedStepper(Driver[StepperReading]):

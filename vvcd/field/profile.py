@@ -94,10 +94,13 @@ class Reads(Table):
     remote: Flag | None = None
     ready: Flag | None = None
     held: Flag | None = None
+    closed: Flag | None = None
+    open: Flag | None = None  # a switch's second contact
 
     @property
     def points(self) -> list[Value | Flag]:
-        singles = (self.position, self.operations, self.remote, self.ready, self.held)
+        flags = self.remote, self.ready, self.held, self.closed, self.open
+        singles = self.position, self.operations, *flags
         return [*self.volts, *self.kw, *self.kvar, *(point for point in singles if point)]
 
 
@@ -114,13 +117,14 @@ class Quirks(Table):
     max_read: Annotated[int, Field(ge=2, le=MAX_READ)] = MAX_READ
     max_skip: Annotated[int, Field(ge=0, le=MAX_READ)] = 0
     gap_s: Annotated[float, Field(ge=0, le=5)] = 0
-    sunspec_base: Literal[0, 40000, 50000] | None = None  # left out, each is tried
+    read_back_s: Annotated[float, Field(ge=0, le=10)] = 2  # how long a write may take to show
+    sunspec_base: Annotated[int, Field(ge=0, le=65532)] | None = None  # left out, it is looked for
     connect_delay_s: Annotated[float, Field(ge=0, le=10)] = 0
 
 
 class Profile(Table):
     format: Literal[1]
-    kind: Literal["sunspec", "tap_changer", "capacitor", "meter"]
+    kind: Literal["sunspec", "tap_changer", "capacitor", "meter", "switch"]
     source: str = ""  # where its addresses come from
     met_hardware: bool = False
     address_base: Literal[0, 1] = 0
@@ -163,6 +167,8 @@ class Profile(Table):
         elif self.kind == "meter":
             allowed = {"read.volts", "read.kw", "read.kvar"}
             needed = set() if given & allowed else {"read.volts"}
+        elif self.kind == "switch":
+            needed, allowed = {"read.closed"}, {"read.open"}
         else:
             needed = {"read.position", "read.held", "write.step_up", "write.step_down"}
             needed |= {"write.lease"} if self.write.lease else {"write.hold", "write.release"}

@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import closing
 from typing import NamedTuple
 
-from vvcd.field.commission.diagnose import describe, likely_cause, nonsense, read_once
+from vvcd.field.commission.diagnose import describe, likely_cause, nonsense, read_once, volts_of
 from vvcd.field.fleet import Fleet, address_of
 from vvcd.field.modbus.link import FieldError, Link, NotSentError
 from vvcd.field.modbus.tcp import TcpLink
 from vvcd.field.profile import Profile, load_profiles
 from vvcd.site import Controlled, Device, Inverter, Site
-from vvcd.values import InverterReading, MeterReading, Reading
+from vvcd.values import InverterReading, MeterReading, Reading, SwitchReading
 
 PLAUSIBLE_PU = (0.85, 1.15)  # no feeder in service is outside this, so the ratio must be wrong
 GROUP_WAIT_S = 60
@@ -75,7 +75,7 @@ async def _one_link(
 async def _through_groups(
     site: Site, members: list[Inverter], nominal_v: Mapping[str, float]
 ) -> list[Finding]:
-    kept = {"inverter": members, "tap_changer": [], "capacitor": [], "meter": []}
+    kept = {"inverter": members, "tap_changer": [], "capacitor": [], "meter": [], "switch": []}
     fleet = Fleet(site.model_copy(update=kept), time.monotonic)
     try:
         samples = await fleet.poll(GROUP_WAIT_S)
@@ -94,9 +94,9 @@ async def _through_groups(
 
 def _judge(entry: Device, reading: Reading, nominal_v: float | None) -> Finding:
     problems = list(_control_problems(entry, reading))
-    if volts := [v for v in reading.volts if v]:
+    if volts := [v for v in volts_of(reading) if v]:
         problems += _ratio_problems(entry, volts, nominal_v) if nominal_v else []
-    elif reading.volts and not (isinstance(reading, InverterReading) and not reading.running):
+    elif volts_of(reading) and not (isinstance(reading, InverterReading) and not reading.running):
         problems.append("It gives no voltage: check its wiring, and its profile or line_to_line.")
     return Finding(entry.name, not problems, " ".join([f"{describe(reading)}.", *problems]))
 
@@ -120,7 +120,7 @@ def _ratio_problems(entry: Device, volts: list[float], nominal_v: float) -> list
 
 
 def _control_problems(entry: Device, reading: Reading) -> Iterator[str]:
-    if isinstance(reading, MeterReading) or not isinstance(entry, Controlled):
+    if isinstance(reading, MeterReading | SwitchReading) or not isinstance(entry, Controlled):
         return
     if isinstance(reading, InverterReading):
         if not reading.settable:

@@ -12,7 +12,14 @@ from vvcd.field.modbus.unit import Unit
 from vvcd.field.profile import Profile
 from vvcd.field.sunspec.scan import NotSunSpecError
 from vvcd.site import Device
-from vvcd.values import InverterReading, MeterReading, Reading, StepperReading
+from vvcd.values import (
+    InverterReading,
+    MeterReading,
+    Phases,
+    Reading,
+    StepperReading,
+    SwitchReading,
+)
 
 # Beyond these, a number is taken for misread registers. Volts are as the device reports them.
 VOLTS = (20, 500e3)
@@ -27,8 +34,14 @@ async def read_once(link: Link, entry: Device, profile: Profile) -> Reading:
     return reading
 
 
+def volts_of(reading: Reading) -> Phases:
+    return () if isinstance(reading, SwitchReading) else reading.volts
+
+
 def nonsense(reading: Reading, entry: Device) -> str | None:
     """The first value that no device would mean."""
+    if isinstance(reading, SwitchReading):
+        return None
     for volts in filter(None, reading.volts):
         if not VOLTS[0] <= volts / entry.pt_ratio <= VOLTS[1]:
             return f"a voltage of {volts:.4g} V"
@@ -64,7 +77,7 @@ async def likely_cause(
             reading = await read_once(link, entry, variant)
         except FieldError:
             continue
-        if any(reading.volts) == bool(variant.read.volts) and not nonsense(reading, entry):
+        if any(volts_of(reading)) == bool(variant.read.volts) and not nonsense(reading, entry):
             return mend
     return (
         "Check that this is the right profile and unit, and the profile's table, type, scale and "
@@ -93,6 +106,8 @@ def describe(reading: Reading) -> str:
     def numbers(*values: float | None) -> str:
         return " / ".join("-" if value is None else f"{value + 0:.6g}" for value in values) or "-"
 
+    if isinstance(reading, SwitchReading):
+        return "closed" if reading.closed else "open"
     parts = [f"{numbers(*reading.volts)} V"]
     if isinstance(reading, MeterReading):
         parts += [f"{numbers(*reading.kw)} kW", f"{numbers(*reading.kvar)} kvar"]

@@ -4,19 +4,20 @@ from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
 from vvcd.errors import VvcdError
-from vvcd.field.commission.diagnose import likely_cause, nonsense, read_once
+from vvcd.field.commission.diagnose import likely_cause, nonsense, read_once, volts_of
 from vvcd.field.modbus.link import FieldError, RefusedError
 from vvcd.field.modbus.tcp import TcpLink
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.profile import Profile
 from vvcd.field.sunspec.measurements import INVERTER_MODELS, METER_MODELS
 from vvcd.field.sunspec.scan import identify, scan
-from vvcd.site import Capacitor, Device, Inverter, Meter, TapChanger, kind_of
+from vvcd.site import Capacitor, Device, Inverter, Meter, Switch, TapChanger, kind_of
 from vvcd.values import Reading
 
 _ENTRIES: dict[str, type[Device]] = {
     "sunspec": Inverter,
     "meter": Meter,
+    "switch": Switch,
     "tap_changer": TapChanger,
     "capacitor": Capacitor,
 }
@@ -41,9 +42,9 @@ async def probe_device(target: Device, profile: Profile) -> Probed:
                 if models & METER_MODELS.keys() and models.isdisjoint(INVERTER_MODELS):
                     entry = Meter(**target.model_dump())
             reading = await read_once(link, entry, profile)
-            if isinstance(entry, Inverter) and not any(reading.volts):
+            if isinstance(entry, Inverter) and not any(volts_of(reading)):
                 between = entry.model_copy(update={"line_to_line": True})
-                if any((other := await read_once(link, between, profile)).volts):
+                if any(volts_of(other := await read_once(link, between, profile))):
                     reading, identity["line_to_line"] = other, True
         except FieldError as error:
             cause = await likely_cause(link, entry, profile, error)

@@ -3,7 +3,8 @@
 import asyncio
 import math
 import time
-from typing import Any
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
 
 from vvcd.field.modbus.link import FieldError, Link, NotSentError, RefusedError
 from vvcd.field.modbus.registers import (
@@ -20,6 +21,9 @@ from vvcd.field.profile import Quirks
 from vvcd.site import Endpoint
 
 TOO_LATE = "its turn on the link did not come in time, so it was not sent"
+LOOK_AGAIN_S = 0.25  # between read-backs: soon enough to feel prompt, and light on a serial line
+
+T = TypeVar("T")
 
 
 class Permit:
@@ -71,6 +75,17 @@ class Unit:
         if len(reply) != size or not reply.startswith(head):
             raise _trouble(request, reply)
         return reply[2:]
+
+    async def read_back(self, read: Callable[[], Awaitable[T]], shows: Callable[[T], bool]) -> T:
+        """After a write: what `read` gives as soon as it `shows` the write, or else in the end."""
+        patience_s = 0 if self.link.instant else self.quirks.read_back_s
+        until = time.monotonic() + patience_s
+        while True:
+            last_look = time.monotonic() >= until
+            value = await read()
+            if last_look or shows(value):
+                return value
+            await asyncio.sleep(LOOK_AGAIN_S)
 
     async def write_coil(self, address: int, on: bool) -> None:
         await self._send(HEAD.pack(WRITE_COIL, address, 0xFF00 * on))
