@@ -10,7 +10,8 @@ from vvcd.control.plan import Authority
 from vvcd.control.safety.stepper_guard import DAY_S, HOUR_S
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, NodeVoltage, Status
+from vvcd.service.monitor.profile import Profile, node_voltage
+from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, Status
 from vvcd.site import Device, kind_of
 from vvcd.values import Alarm, InverterReading, MeterReading, Mode, StepperReading
 
@@ -57,15 +58,9 @@ def describe(
     )
 
 
-def voltage_profile(controller: Controller) -> list[NodeVoltage]:
-    station, state = controller.station, controller.view and controller.view.state
-    return [_node(station, state, node) for node in station.band.watched] if state else []
-
-
-def _node(station: Station, state: FeederState, node: int) -> NodeVoltage:
-    feeder, phase = station.feeder, "abc"[station.network.zones.phase[node]]
-    distance_km = float(feeder.distance_km[node])
-    return NodeVoltage(feeder.nodes[node], phase, distance_km, float(state.v_pu[node]))
+def voltage_profile(controller: Controller) -> Profile:
+    state = controller.view and controller.view.state
+    return Profile(controller.station, state.v_pu if state else None)
 
 
 def _estimate(station: Station, state: FeederState, authority: Authority) -> Estimate:
@@ -74,8 +69,8 @@ def _estimate(station: Station, state: FeederState, authority: Authority) -> Est
     lowest, highest = authority.limits_kvar(state.kw)
     drawn_kw = flow.drawn_kva(state.point, state.volts).real
     return Estimate(
-        lowest=_node(station, state, watched[state.v_pu[watched].argmin()]),
-        highest=_node(station, state, watched[state.v_pu[watched].argmax()]),
+        lowest=node_voltage(station, state.v_pu, watched[state.v_pu[watched].argmin()]),
+        highest=node_voltage(station, state.v_pu, watched[state.v_pu[watched].argmax()]),
         violation_pu=excess_pu if excess_pu > BAND_TOLERANCE_PU else 0.0,
         uncertainty_pu=float(state.uncertainty_pu[watched].max()),
         loss_kw=float(flow.loss_kw(state.volts, state.point.positions)),

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from vvcd.service.journal import Entry
-from vvcd.service.monitor.status import NodeVoltage, Status
+from vvcd.service.monitor.profile import Profile
+from vvcd.service.monitor.status import Status
 
 STALL_S = 60  # real seconds: far beyond the slowest decision
 STALL_POLLS = 2  # a sound cycle may wait most of a poll period to read, and again to write
@@ -14,7 +15,7 @@ STALL_POLLS = 2  # a sound cycle may wait most of a poll period to read, and aga
 @dataclass(frozen=True)
 class Published:
     status: Status
-    profile: list[NodeVoltage]
+    profile: Profile
     latest: tuple[Entry, ...]  # decisions, alarms and changes of mode, oldest first
     speed: float
     poll_s: float

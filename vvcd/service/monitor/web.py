@@ -46,6 +46,7 @@ class WebServer(socketserver.ThreadingTCPServer):
     request_queue_size = 4 * MAX_CLIENTS
     published: Callable[[], Published]
     metrics: Callable[[], bytes]
+    history: Callable[[], dict[str, Any]]
 
     def __init__(self, site: Site) -> None:
         host, port = site.http.address
@@ -62,9 +63,12 @@ class WebServer(socketserver.ThreadingTCPServer):
 
     @contextmanager
     def serving(
-        self, published: Callable[[], Published], metrics: Callable[[], bytes]
+        self,
+        published: Callable[[], Published],
+        metrics: Callable[[], bytes],
+        history: Callable[[], dict[str, Any]] = dict,
     ) -> Iterator[None]:
-        self.published, self.metrics = published, metrics
+        self.published, self.metrics, self.history = published, metrics, history
         threading.Thread(target=self.serve_forever, args=(STOP_POLL_S,), daemon=True).start()
         try:
             yield
@@ -90,9 +94,11 @@ class WebServer(socketserver.ThreadingTCPServer):
         if path in ("/status", "/status.json"):
             return HTTPStatus.OK, _JSON, to_json(published.document()).encode()
         if path == "/profile.json":
-            nodes = [] if published.stalled else published.profile
+            nodes = [] if published.stalled else list(published.profile)
             rows = [(n.node, n.phase, round(n.distance_km, 3), round(n.pu, 5)) for n in nodes]
             return HTTPStatus.OK, _JSON, to_json(rows).encode()
+        if path == "/history.json":
+            return HTTPStatus.OK, _JSON, to_json(self.history()).encode()
         if path == "/metrics":
             return HTTPStatus.OK, "text/plain; version=0.0.4; charset=utf-8", self.metrics()
         if path == "/healthz" and published.stalled:

@@ -1,0 +1,27 @@
+"""The estimated voltage of every node. It is spelt out only when somebody asks."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from vvcd.control.station import Station
+from vvcd.grid.model import Floats
+from vvcd.service.monitor.status import NodeVoltage
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    station: Station
+    v_pu: Floats | None  # None while the feeder is not seen
+
+    def __iter__(self) -> Iterator[NodeVoltage]:
+        """The nodes that have a band."""
+        if self.v_pu is not None:
+            for node in self.station.band.watched:
+                yield node_voltage(self.station, self.v_pu, node)
+
+
+def node_voltage(station: Station, v_pu: Floats, node: int) -> NodeVoltage:
+    feeder, phase = station.feeder, "abc"[station.network.zones.phase[node]]
+    return NodeVoltage(
+        feeder.nodes[node], phase, float(feeder.distance_km[node]), float(v_pu[node])
+    )
