@@ -13,7 +13,8 @@ from vvcd.errors import InputError, suggest
 from vvcd.field.fleet import Fleet
 from vvcd.service.journal import Journal, JournalError
 from vvcd.service.monitor.describe import describe, voltage_profile
-from vvcd.service.monitor.status import NodeVoltage, Status
+from vvcd.service.monitor.profile import Profile
+from vvcd.service.monitor.status import Status
 from vvcd.values import Alarm, Command, Event, Loop, Mode
 
 STALE_POLLS = 3
@@ -104,7 +105,7 @@ class Cycle:
     def status(self) -> Status:
         return describe(self._controller, self.mode, self._fault, self._cycles, self._clock())
 
-    def profile(self) -> list[NodeVoltage]:
+    def profile(self) -> Profile:
         return voltage_profile(self._controller)
 
     async def _release(self) -> list[Event]:

@@ -19,6 +19,7 @@ from vvcd.service.host.logs import log, log_events
 from vvcd.service.host.notify import Notifier
 from vvcd.service.host.signals import stop_on_signals
 from vvcd.service.journal import Entry, Journal, JournalError
+from vvcd.service.monitor.history import History
 from vvcd.service.monitor.metrics import Metrics
 from vvcd.service.monitor.published import Published
 from vvcd.service.monitor.web import WebServer
@@ -57,9 +58,12 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
         )
         stack.push_async_callback(fleet.close)
         cycle = Cycle(station, fleet, journal, clock, speed=speed, offload=True)
-        control = ControlTask(site, cycle, fleet, journal, speed)
+        history = stack.enter_context(closing(History(folders.state_dir, speed)))
+        control = ControlTask(site, cycle, fleet, journal, speed, history)
         await stack.enter_async_context(serving_admin(folders.socket, control.answer))
-        stack.enter_context(web.serving(lambda: control.published, control.metrics.text))
+        stack.enter_context(
+            web.serving(lambda: control.published, control.metrics.text, history.document)
+        )
         log.info(
             f"Started. The status page is at http://{site.http.listen}/",
             site=site.name,
@@ -76,9 +80,15 @@ class ControlTask:
     published: Published  # replaced whole, so that other threads may read it
 
     def __init__(
-        self, site: Site, cycle: Cycle, fleet: Fleet, journal: Journal, speed: float
+        self,
+        site: Site,
+        cycle: Cycle,
+        fleet: Fleet,
+        journal: Journal,
+        speed: float,
+        history: History | None = None,
     ) -> None:
-        self._site, self._speed = site, speed
+        self._site, self._speed, self._history = site, speed, history
         self._cycle, self._fleet, self._journal = cycle, fleet, journal
         self._wake = asyncio.Event()
         self._requests: deque[tuple[Action, asyncio.Future[list[Event]]]] = deque()
@@ -199,4 +209,6 @@ class ControlTask:
             cycle_at_s=self._cycle_at_s,
             progress_at_s=time.monotonic(),
         )
+        if self._history:
+            self._history.add(self.published.status)
         self._notifier.status(self.published.status.summary)
