@@ -6,6 +6,7 @@ Windows would, and leaves out what reports, writes files or steps through time.
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -71,8 +72,10 @@ def open_circuit(path: Path) -> Dss:
     with TemporaryDirectory(prefix="vvcd-") as scratch:
         dss.Basic.DataPath(scratch)
         try:
-            _Reader(dss).read(Path(path))
+            reader = _Reader(dss)
+            reader.read(Path(path))
             _finish(dss, path)
+            reader.place_buses()
         except BaseException:
             dss.Basic.ClearAll()
             raise
@@ -113,6 +116,7 @@ class _Reader:
         self.folder = Path()
         self.open_files: list[Path] = []
         self.files = self.size = self.elements = 0
+        self.placings: list[str] = []  # commands that give buses their coordinates
 
     def read(self, path: Path) -> None:
         text = read_text(path, MAX_MB)
@@ -141,6 +145,12 @@ class _Reader:
                     raise InputError(f"{place}: {describe(error)}. Mend that line.") from None
         self.open_files.pop()
 
+    def place_buses(self) -> None:
+        """Only the page's map uses coordinates, so no fault in them refuses a feeder."""
+        for command in self.placings:
+            with suppress(opendssdirect.DSSException):
+                self.dss.Text.Command(command)
+
     def _run(self, line: str, place: str) -> None:
         start = _COMMAND.match(line)
         if start is None:
@@ -167,6 +177,11 @@ class _Reader:
             if command == "calcvoltagebases":
                 self._count_nodes(place)
             self.dss.Text.Command(line)
+        elif command == "setbusxy":
+            self.placings.append(line)
+        elif command in ("buscoords", "latlongcoords"):
+            if (path := _locate(self.folder, self._plain(_first_value(rest)))) and path.is_file():
+                self.placings.append(f'{command} "{path.resolve()}"')
         elif command == "rephase":
             raise InputError(f"{place}: Rephase writes a script. Run it in OpenDSS, and use that.")
         elif command is None:
