@@ -20,6 +20,7 @@ Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 
 GROUND = -1
+LIVE_PU = 0.5  # neutrals and dead sections are below this
 Pair = tuple[int, int]  # a voltage is measured from the first node to the second, or to GROUND
 
 
@@ -76,12 +77,38 @@ class Terminal:
     is_source: bool  # Feeder.source_current, at `nodes`, is to be taken from that current
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Line:
+    """A line as the feeder's file has it. Any line can open; a switch is meant to."""
+
+    ends: Ints  # 2 x conductors: the node of each
+    siemens: Phasors  # among its conductors
+    closed_siemens: Phasors
+    closed: bool
+    is_switch: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """What it takes to work out another configuration from the file's; see `grid.switching`."""
+
+    lines: Mapping[str, Line]  # by lower-case name
+    leak_kva: Floats  # on the admittance's diagonal, to hold the nodes that would float
+    power_kva: Phasors  # of each leg, also of the dead ones
+    servable: Bools  # the nodes that have a band while they are live
+
+    @property
+    def switches(self) -> dict[str, Line]:
+        return {name: line for name, line in self.lines.items() if line.is_switch}
+
+
 @dataclass(frozen=True, eq=False)
 class Feeder:
     name: str
     nodes: tuple[str, ...]  # OpenDSS's names, such as "830.2"
     base_v: Floats  # to ground
     distance_km: Floats  # from the source
+    xy: Floats  # nodes x 2: its bus's coordinates, for the map; NaN where the file gives none
     served: Bools  # the band applies: not the source bus, a neutral or a dead section
     admittance: "csr_array[np.complex128]"  # lines, transformers, reactors and capacitors
     shunt_admittance: "csr_array[np.complex128]"  # the part of it that OpenDSS counts as no loss
@@ -92,7 +119,12 @@ class Feeder:
     steppers: tuple[Stepper, ...]
     terminals: Mapping[str, tuple[Terminal, ...]]  # by lower-case "class.name"
     head: tuple[str, int]  # the element and the terminal (from 1) for a feeder-head meter
-    settled_volts: Phasors  # OpenDSS's own solution
+    settled_volts: Phasors  # OpenDSS's own solution; a rough one in another configuration
+    wiring: Wiring
+
+    @property
+    def live(self) -> Bools:
+        return np.abs(self.settled_volts) > LIVE_PU
 
     @property
     def positions(self) -> Ints:

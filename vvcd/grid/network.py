@@ -6,6 +6,7 @@ import numpy as np
 
 from vvcd.grid.flow.solver import OperatingPoint, PowerFlow
 from vvcd.grid.model import Feeder, Floats, Ints, Phasors
+from vvcd.grid.switching import on
 from vvcd.grid.zones import find_zones
 
 TYPICAL_LOAD = 0.5  # of nameplate: light enough to have a solution at any taps
@@ -25,9 +26,9 @@ class Network:
         self._legs = np.array([leg for i in inverters for leg in i.legs], dtype=np.intp)
         counts = np.array([len(inverter.legs) for inverter in inverters], dtype=np.intp)
         self._owner = np.repeat(np.arange(len(inverters)), counts)
-        self._share = 1 / counts[self._owner]
-
         legs = feeder.legs
+        self._share = on(legs.incidence, feeder.live)[self._legs] / counts[self._owner]
+
         self.load_kva = legs.power_kva * legs.is_load
         self.peak_kva = max(np.abs(self.load_kva).sum(), self.peak_kw.sum(), 1.0)
         power = np.where(legs.is_load, TYPICAL_LOAD * legs.power_kva, legs.power_kva)

@@ -21,6 +21,7 @@ class Zones:
     of_node: Ints
     of_leg: Ints
     phase: Ints  # of each node: 0, 1 or 2, the phase that feeds it
+    parent: Ints  # of each node: the next one towards the source; itself at a source, or if dead
     drop_pu: Floats  # zones x nodes: the drop within each zone on the way to each node, at peak
     local_pu: Floats  # each node's swing when its zone's loads stray apart, each by its own size
 
@@ -57,7 +58,7 @@ def find_zones(feeder: Feeder) -> Zones:
         drop_pu[node] = drop_pu[parent[node]]
         drop_pu[node, zone[node]] += drop[node]
     local_pu = _local(parent, outwards, impedance, zone, load_kva)
-    return Zones(len(starts) + 1, zone, zone[leg_node], phase, drop_pu.T.copy(), local_pu)
+    return Zones(len(starts) + 1, zone, zone[leg_node], phase, parent, drop_pu.T.copy(), local_pu)
 
 
 def _local(parent: Ints, outwards: list[int], impedance: Floats, zone: Ints, kva: Floats) -> Floats:

@@ -96,6 +96,7 @@ def test_a_disabled_element_of_an_unknown_class_is_no_obstacle(tmp_path):
 
 def test_served_nodes_and_distances(tmp_path):
     extra = """New Line.off bus1=b bus2=dead\nOpen Line.off 1\nNew PVSystem.dark bus1=dead
+        New PVSystem.astray bus1=nowhere
         New Capacitor.c bus1=b bus2=b.4.4.4 kv=12.47"""
     feeder = load_feeder(small(tmp_path, extra))
     served = [
@@ -103,7 +104,7 @@ def test_served_nodes_and_distances(tmp_path):
     ]
     assert served == ["a.1", "a.2", "a.3", "b.1", "b.2", "b.3"]
     assert feeder.distance_km[feeder.nodes.index("b.2")] == pytest.approx(3.609344)
-    assert feeder.inverters == ()
+    assert [inverter.name for inverter in feeder.inverters] == ["dark"]  # it may come alive
 
 
 def test_a_tap_changer_keeps_its_range_sensor_and_direction(tmp_path):

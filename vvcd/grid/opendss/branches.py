@@ -79,6 +79,16 @@ def each_enabled(dss: Dss, *kinds: str) -> Iterator[str]:
                 yield f"{kind}.{name}"
 
 
+def read_coordinates(dss: Dss) -> Floats:
+    """Each bus's x and y, or NaN."""
+    xy = np.full((dss.Circuit.NumBuses(), 2), np.nan)
+    for bus in range(len(xy)):
+        dss.Circuit.SetActiveBusi(bus)
+        if dss.Bus.Coorddefined():
+            xy[bus] = dss.Bus.X(), dss.Bus.Y()
+    return xy
+
+
 def read_siemens(dss: Dss) -> Phasors:
     flat = phasors(dss.CktElement.YPrim())
     return flat.reshape(round(len(flat) ** 0.5), -1).T

@@ -1,16 +1,15 @@
 """Import an OpenDSS feeder, at the taps and capacitor states where its own controls settle."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from opendssdirect import DSSException
 from scipy.sparse import diags_array
-from scipy.sparse.csgraph import connected_components
 
 from vvcd.errors import InputError
-from vvcd.grid.model import GROUND, Bools, Feeder, Ints, Phasors
+from vvcd.grid.model import GROUND, LIVE_PU, Feeder, Line, Phasors, Wiring
 from vvcd.grid.opendss.branches import (
     Element,
     Nodes,
@@ -21,6 +20,7 @@ from vvcd.grid.opendss.branches import (
     each_enabled,
     phasors,
     read_branches,
+    read_coordinates,
     read_element,
 )
 from vvcd.grid.opendss.legs import (
@@ -30,15 +30,15 @@ from vvcd.grid.opendss.legs import (
     read_generation,
     read_loads,
 )
+from vvcd.grid.opendss.lines import mend_dead_bases, read_lines
 from vvcd.grid.opendss.script import CONTROLS_UNSETTLED, Dss, describe, open_circuit
 from vvcd.grid.opendss.steppers import read_steppers
+from vvcd.grid.switching import LEAK_KVA, dead_leak_kva, live_nodes, on, reached
 
 SETTLE_TOLERANCES_PU = (1e-6, 1e-4)  # OpenDSS must reach one; the second is its default
 POLISH_TOLERANCE_PU = 1e-10  # it is then asked for this, which round-off may deny it
 MAX_ITERATIONS = 500
 MAX_CONTROL_ITERATIONS = 500
-SERVED_PU = 0.5  # neutrals and dead sections are below this
-LEAK_KVA = 1e-6  # to ground, at a node that only loads or capacitors reach; it moves no voltage
 IMBALANCE = 0.2  # of the legs' currents at a node: a load may be caught jumping its cut-over
 NEGLIGIBLE = 1e-4  # of all the legs' currents
 ROUND_OFF = 1e-10  # of the terms that cancel at a node
@@ -54,6 +54,7 @@ def load_feeder(path: str | Path) -> Feeder:
     try:
         _refuse_unknown(dss)
         _settle(dss)
+        mend_dead_bases(dss, Path(path))
         return _read(dss)
     except RefusedError as error:
         raise InputError(f"{path}: {error}") from None
@@ -115,43 +116,57 @@ def _read(dss: Dss) -> Feeder:
     sources, source_current = _read_sources(dss, nodes)
     loads, groundings = read_loads(dss, nodes)
     units = [*loads, *read_generation(dss, nodes)]
+    xy = read_coordinates(dss)[nodes.bus[:-1]]
+    elements = {element.name: element for element in (*branches, *sources)}
+    steppers = read_steppers(dss, nodes, elements)
+    lines = read_lines(dss, nodes, branches)
+    for name, line in lines.items():  # a disabled one can be metered too
+        elements.setdefault(f"line.{name}", _element(name, line, line.siemens))
 
     network = assemble(branches, nodes)
-    fed = np.flatnonzero(source_current)
     always_there = (b for b in branches if not (b.is_shunt and b.name.startswith("capacitor.")))
-    wired = _reached(assemble(always_there, nodes), fed)
-    incidence = abs(make_legs(units, nodes).incidence)
-    live = np.append(_reached(abs(network) + incidence.T @ incidence, fed), False)
-    units = [unit for unit in units if live[unit.nodes].any()]
+    wired = reached(assemble(always_there, nodes), np.flatnonzero(source_current))
+    ties = (
+        _element(name, tie, tie.closed_siemens) for name, tie in lines.items() if not tie.closed
+    )
+    incidence = make_legs(units, nodes).incidence
+    live = live_nodes(network, incidence, source_current)
+    could_live = live_nodes(abs(network) + abs(assemble(ties, nodes)), incidence, source_current)
+    could_live = np.append(could_live, False)
+    units = [unit for unit in units if could_live[unit.nodes].any()]
     legs = make_legs(units, nodes)
-    # A dead section is grounded as firmly as it is joined, or round-off would set it afloat.
-    leak = np.where(live[:-1], LEAK_KVA * ~wired, 1 + np.abs(network.diagonal()))
+    leak = np.where(live, LEAK_KVA * ~wired, dead_leak_kva(network))
     grounding = assemble(groundings, nodes) + diags_array(leak).tocsr()
 
     topology = Topology(branches, nodes, sources[0])
     base_v = nodes.base_v[:-1]
-    elements = {element.name: element for element in (*branches, *sources)}
-    steppers = read_steppers(dss, nodes, elements)
-    served = np.abs(nodes.volts[:-1]) > SERVED_PU * base_v
+    beyond_source = nodes.bus[:-1] != topology.source_bus
+    served = (np.abs(nodes.volts[:-1]) > LIVE_PU * base_v) & beyond_source
     feeder = Feeder(
         name=dss.Circuit.Name(),
         nodes=nodes.names,
         base_v=base_v,
         distance_km=topology.distance_km(),
-        served=served & (nodes.bus[:-1] != topology.source_bus),
+        xy=xy,
+        served=served,
         admittance=network + grounding,
         shunt_admittance=assemble((b for b in branches if b.is_shunt), nodes) + grounding,
         source_admittance=assemble(sources, nodes),
         source_current=source_current,
-        legs=legs,
+        legs=replace(legs, power_kva=legs.power_kva * on(legs.incidence, live)),
         inverters=list_inverters(units),
         steppers=steppers,
         terminals=Terminals(elements.values(), nodes, steppers),
         head=topology.head(legs.incidence.indices.astype(np.intp)),
         settled_volts=nodes.volts[:-1] / base_v,
+        wiring=Wiring(lines, leak, legs.power_kva, served | nodes.is_phase[:-1] & beyond_source),
     )
     _check_balance(feeder, [*units, *elements.values()])
     return feeder
+
+
+def _element(name: str, line: Line, siemens: Phasors) -> Element:
+    return Element(f"line.{name}", line.ends, line.ends.shape[1], siemens)
 
 
 def _check_balance(feeder: Feeder, parts: Sequence[Unit | Element]) -> None:
@@ -193,8 +208,3 @@ def _read_sources(dss: Dss, nodes: Nodes) -> tuple[Sequence[Element], Phasors]:
             '"Set DefaultBaseFrequency" before "New Circuit".'
         )
     return sources, (amps * nodes.base_v / 1e3)[:GROUND]
-
-
-def _reached(links: Any, start: Ints) -> Bools:
-    part = connected_components(abs(links) > 0, directed=False)[1]
-    return np.isin(part, part[start])
