@@ -6,6 +6,7 @@ capacitor is at 1.
 None stands for a value that the device does not give, or gave as not a number.
 """
 
+from bisect import bisect
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -22,6 +23,13 @@ class Curve(NamedTuple):
     volts_pu: tuple[float, ...]  # rising; of the inverter's own `nominal_v`
     kvar: tuple[float, ...]
     response_s: float  # to 90% of a step
+
+    def kvar_at(self, v_pu: float) -> float:
+        after = bisect(self.volts_pu, v_pu)
+        if not 0 < after < len(self.kvar):
+            return self.kvar[-1 if after else 0]
+        (v0, v1), (q0, q1) = self.volts_pu[after - 1 : after + 1], self.kvar[after - 1 : after + 1]
+        return q0 + (q1 - q0) * (v_pu - v0) / (v1 - v0)
 
 
 class InverterReading(NamedTuple):
@@ -50,6 +58,12 @@ class InverterReading(NamedTuple):
     own_power_factor: float | None = None  # negative absorbs
     own_vars_first: bool = False
     owner: OwnerSettings | None = None  # None if there are none, or vvcd's commands hide them
+
+    @property
+    def own_pu(self) -> float | None:
+        """The voltage that its curve is driven by."""
+        volts = [each for each in self.volts if each]
+        return sum(volts) / len(volts) / self.nominal_v if volts and self.nominal_v else None
 
 
 class StepperReading(NamedTuple):
@@ -125,7 +139,7 @@ AlarmKind = Literal[
     "model_mismatch",  # a meter keeps disagreeing with the model
     "locked_out",
     "budget_spent",
-    "handed_back",  # a tap changer with no steps left today, whose voltage ran away
+    "handed_back",  # vvcd could not move it, so it is left to its own control for a while
     "local_switch",
     "no_var_control",  # an inverter that takes no var command, and has no switch to blame
     "no_room",  # a node keeps leaving the band for want of vars

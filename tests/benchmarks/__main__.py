@@ -25,6 +25,9 @@ FIGURES = {
     "polling": "polling.run",
     "memory": "memory.run",
     "picture": "picture.run",
+    "page_picture": "page.picture",
+    "page_speed": "page.speed",
+    "harm": "harm.run",
 }
 
 

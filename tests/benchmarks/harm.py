@@ -1,6 +1,6 @@
 """Is `adaptive` ever worse than the devices left alone? Tried on generated feeders.
 
-python -m tests.benchmarks.harm FIRST [LAST] [--keep DIR] [--against local]    one line for each seed
+python -m tests.benchmarks.harm FIRST [LAST] [--keep DIR] [--against local]
 """
 
 import argparse

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vvcd.grid.model import Floats
+from vvcd.grid.model import Bools, Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +23,18 @@ def var_capacity_kvar(rating_kva: Floats, output_kw: Floats) -> Floats:
     return np.sqrt(np.maximum(rating_kva**2 - output_kw**2, 0))
 
 
-def var_limits_kvar(ratings: Ratings, output_kw: Floats) -> tuple[Floats, Floats]:
-    """The most that each inverter can absorb (negative) and inject at this output."""
+def var_limits_kvar(
+    ratings: Ratings, output_kw: Floats, vars_first: Bools | bool = False
+) -> tuple[Floats, Floats]:
+    """The most that each inverter can absorb (negative) and inject at this output.
+
+    With `vars_first` it may give up watts to absorb. Nothing is gained by doing so to inject.
+    """
     output_kw = np.maximum(output_kw, 0)
     ramp = (output_kw + 1e-9) / np.maximum(ratings.full_vars_above_kw, output_kw + 1e-9)
     share = ramp * (output_kw >= ratings.no_vars_below_kw)
     left = var_capacity_kvar(ratings.rating_kva, output_kw)
     return (
-        -np.minimum(left, share * ratings.absorb_kvar),
+        -np.minimum(np.where(vars_first, ratings.rating_kva, left), share * ratings.absorb_kvar),
         np.minimum(left, share * ratings.inject_kvar),
     )

@@ -7,11 +7,19 @@ import numpy as np
 
 from vvcd.control.plan import Plan
 from vvcd.control.station import Station
-from vvcd.values import Command, Event
+from vvcd.values import Command, Curve, Event
 
 
 def advice(plan: Plan) -> list[Event]:
     return [Event(e.kind, f"Advice only. {e.message}", e.data) for e in plan.decisions]
+
+
+def curve_data(curve: Curve) -> dict[str, object]:
+    return {
+        "volts_pu": [round(v_pu, 4) for v_pu in curve.volts_pu],
+        "kvar": [round(kvar, 2) for kvar in curve.kvar],
+        "response_s": curve.response_s,
+    }
 
 
 def intents(plan: Plan, commands: list[Command]) -> Iterator[Event]:
@@ -30,17 +38,26 @@ def intents(plan: Plan, commands: list[Command]) -> Iterator[Event]:
         yield Event("command", f"Lease on {some(held)}.", {"action": "hold", "devices": held})
     if kvar := {command.device: round(command.value, 2) for command in of("vars")}:
         yield Event("command", f"Set points to {some(kvar)}.", {"action": "vars", "kvar": kvar})
+    if curves := {c.device: curve_data(c.curve) for c in of("curve") if c.curve}:
+        yield Event("command", f"Curves to {some(curves)}.", {"action": "curve", "curves": curves})
+    if kw := {c.device: round(c.value, 1) if c.value < np.inf else None for c in of("limit")}:
+        text = "Limit on" if any(each is not None for each in kw.values()) else "No more limit on"
+        yield Event("command", f"{text} the watts of {some(kw)}.", {"action": "limit", "kw": kw})
     if released := [command.device for command in of("release")]:
         yield handing_back(released)
 
 
 def tally(station: Station, plan: Plan, commands: list[Command]) -> Counter[str]:
-    """Escalations by cause, and set points as "writes" or "renewals"."""
+    """Escalations by cause, and set points as "writes", "curves" or "renewals"."""
     counts = Counter([plan.escalation] if plan.escalation else [])
     for command in commands:
         if command.action == "vars":
             renewal = plan.kvar is None or np.isnan(plan.kvar[station.inverters[command.device]])
             counts["renewals" if renewal else "writes"] += 1
+        elif command.action == "curve":
+            counts["curves"] += 1
+        elif command.action == "hold" and command.device in station.inverters:
+            counts["renewals"] += 1
     return counts
 
 

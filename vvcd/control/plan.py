@@ -1,7 +1,7 @@
 """What a strategy is given, and what it gives back."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +10,7 @@ from vvcd.control.capacity import Ratings, var_limits_kvar
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Bools, Floats, Ints
-from vvcd.values import Event, Loop
+from vvcd.values import Alarm, Curve, Event, InverterReading, Loop
 
 MOVE_LIFE_S = 180  # a move that is not finished by then was planned for another feeder state
 
@@ -21,17 +21,24 @@ class Authority:
 
     acting: bool  # False in advisory mode, where nothing follows a plan
     ratings: Ratings
-    free: Bools  # the inverters that take set points
-    setpoint_kvar: Floats  # in force; NaN for none
+    free: Bools  # the inverters that take a new set point, or a new curve, now
+    setpoint_kvar: Floats  # in force, or the flat part of vvcd's curve; NaN for none
     lowest: Ints  # the positions that each stepper may go to
     highest: Ints
     can_lower: Bools  # in this very cycle
     can_raise: Bools
+    readings: Sequence[InverterReading | None] = ()  # of each inverter that is vvcd's to command
+    takes_curves: Bools = field(default_factory=lambda: np.zeros(1, dtype=bool))
+    budget_used: Floats = field(default_factory=lambda: np.zeros(1))  # the share, of its curves
+    vars_first: Bools | bool = False
 
     def limits_kvar(self, kw: Floats) -> tuple[Floats, Floats]:
         """Zero for an inverter that is not free."""
-        lowest, highest = var_limits_kvar(self.ratings, kw)
+        lowest, highest = var_limits_kvar(self.ratings, kw, self.vars_first)
         return lowest * self.free, highest * self.free
+
+    def with_vars_first(self, inverters: Bools) -> "Authority":
+        return replace(self, vars_first=inverters)
 
     def next_positions(self, positions: Ints, target: Ints) -> Ints:
         """Where the steppers will be after this cycle's steps towards `target`."""
@@ -69,6 +76,13 @@ class Plan:
     move: Move | None = None
     decisions: tuple[Event, ...] = ()
     escalation: str | None = None  # its cause
+    curves: Mapping[int, Curve] = field(default_factory=dict)  # new ones, by inverter
+    vars_first: Bools | None = None  # for the new set points and curves
+    limit_kw: Floats | None = None  # new limits; NaN leaves one as it is, and infinity lifts it
+    # What stands for as long as each plan says so.
+    left_alone: Mapping[int, str] = field(default_factory=dict)  # inverters, and why
+    alarms: tuple[Alarm, ...] = ()
+    curtailed_kw: float = 0.0  # an estimate
 
 
 class Strategy(Protocol):
@@ -86,21 +100,28 @@ _CAUSES = {
     "ramp": "as the sun has changed",
     "takeover": "to take inverters over",
     "taps": "to suit the taps",
+    "curtailment": "to give watts back",
 }
 
 
 def var_decision(
-    station: Station, state: FeederState, reason: str, kvar: Floats, expected_pu: Floats
+    station: Station,
+    state: FeederState,
+    reason: str,
+    kvar: Floats,
+    expected_pu: Floats,
+    curves: int = 0,
 ) -> Event:
-    """What the Var loop saw, what it did and why."""
+    """What the Var loop saw, what it did and why. So many of the changes go out as `curves`."""
     changed = ~np.isnan(kvar)
     total = float(np.where(changed, kvar, state.kvar).sum())
     did = "left the set points"
     if changed.any():
         which = "1 inverter" if changed.sum() == 1 else f"{changed.sum()} inverters"
         did = f"set {which}, {state.kvar.sum():+.0f} to {total:+.0f} kvar in all"
+        did += f", {'each' if curves == changed.sum() else curves} as a curve" if curves else ""
     data = {"loop": "var", "reason": reason, "escalated": False}
-    data |= {"inverters": int(changed.sum()), "kvar": round(total, 1)}
+    data |= {"inverters": int(changed.sum()), "kvar": round(total, 1), "curves": curves}
     return _decision(station, state, f"Var loop, {_CAUSES[reason]}", did, expected_pu, data)
 
 

@@ -94,7 +94,7 @@ def test_no_plan_gets_more_than_one_step_or_the_vars_that_are_left(seen, data):
 
     commands = limiter.limit(plan, limiter.authority(snapshot, state, True), snapshot, state)
     assert len({command[:2] for command in commands}) == len(commands)
-    for name, action, value, origin in commands:
+    for name, action, value, origin, *_ in commands:
         assert name not in lost
         assert (action == "release") == (name in locked)
         if action == "step":

@@ -4,7 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from vvcd.control.safety.limiter import MANY_FAILURES, Limiter
+from vvcd.control.safety.leases import MANY_FAILURES
+from vvcd.control.safety.limiter import Limiter
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
@@ -34,6 +35,8 @@ class Alarms:
         for alarm in conditions:
             # The worst node may change while the feeder stays out of band: that is one alarm.
             key = alarm.kind, "" if alarm.kind == "out_of_band" else alarm.subject
+            if key in self._seen:
+                continue
             _, since_s, _, was_raised = before.pop(key, (alarm, now_s, now_s, False))
             raised = was_raised or now_s - since_s >= DELAY_S.get(alarm.kind, 0)
             self._seen[key] = alarm, since_s, now_s, raised
@@ -55,7 +58,7 @@ def _data(alarm: Alarm) -> dict[str, str]:
 def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     for name, why in snapshot.down.items():
         yield Alarm("device_down", name, f"{name} is down: {why}.")
-    for name, (_, times, _, why) in limiter.failures.items():
+    for name, (_, times, _, _, why) in limiter.failures.items():
         if times >= MANY_FAILURES and name in snapshot.trusted and name not in limiter.locked:
             yield Alarm("device_down", name, f"{name} answers, but its commands fail: {why}.")
     for name, why in snapshot.doubted.items():
@@ -65,11 +68,10 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     for name, why in limiter.locked.items():
         mend = f"Inspect it, then run `vvcd release SITE {name}`"
         yield Alarm("locked_out", name, f"{name} is locked out: {why}. {mend}.")
+    for name, (why, _) in limiter.handed_back.items():
+        yield Alarm("handed_back", name, f"{name} is left to its own control: {why}.")
     for name, guard in limiter.guards.items():
-        if guard.handed_back:
-            why = "its day's steps were spent, and its voltage stayed far out of band"
-            yield Alarm("handed_back", name, f"{name} is left to its own control: {why}.")
-        elif not guard.budget(snapshot.now_s):
+        if name not in limiter.handed_back and not guard.budget.left(snapshot.now_s):
             yield Alarm(
                 "budget_spent", name, f"{name} has spent its steps, so vvcd cannot move it."
             )

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 RENEWALS = 3  # in each lease, so that two in a row may be lost
 RETRY_S = 60  # from the second command in a row that fails, and between releases that do not take
+MANY_FAILURES = 3  # in a row. They raise an alarm, and lock out a device that only pretends
+# A device whose commands have failed for so long is left to its own control for so long.
+GIVE_UP_S, COOL_OFF_S = 300, 900
 
 
 class Leases:
@@ -53,6 +56,7 @@ class Leases:
 class Failure(NamedTuple):
     action: str
     times: int  # in a row
+    since_s: float
     at_s: float
     detail: str
 
@@ -62,14 +66,22 @@ class Failures(dict[str, Failure]):
 
     def note(self, name: str, action: str, result: str, detail: str, now_s: float) -> None:
         last = self.get(name)
+        times, since_s = (last.times, last.since_s) if last else (0, now_s)
         if result != "done":
-            self[name] = Failure(action, last.times + 1 if last else 1, now_s, detail)
+            self[name] = Failure(action, times + 1, since_s, now_s, detail)
         elif last and last.action == action:
             del self[name]
 
     def forget_before(self, then_s: float) -> None:
         for name in [name for name, failure in self.items() if failure.at_s <= then_s]:
             del self[name]
+
+    def hopeless(self, now_s: float) -> list[str]:
+        return [
+            n
+            for n, f in self.items()
+            if f.times >= MANY_FAILURES and now_s - f.since_s >= GIVE_UP_S
+        ]
 
     def waiting(self, now_s: float) -> set[str]:
         """The devices that get no command just now."""

@@ -9,11 +9,12 @@ import numpy as np
 from vvcd.control.cascade import directions
 from vvcd.control.plan import Authority, Plan
 from vvcd.control.safety.inverter_guard import InverterGuard
-from vvcd.control.safety.leases import Failures, Leases
+from vvcd.control.safety.leases import COOL_OFF_S, MANY_FAILURES, Failures, Leases
 from vvcd.control.safety.stepper_guard import StepperGuard
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.model import Bools, Ints
 from vvcd.values import (
     PRETENCE,
     AlarmKind,
@@ -24,8 +25,12 @@ from vvcd.values import (
     StepperReading,
 )
 
-MANY_FAILURES = 3  # in a row. They raise an alarm, and lock out a device that only pretends
 DOUBT_S = 30  # a device whose values stay unbelievable for this long is handed back
+
+
+class HandBack(NamedTuple):
+    why: str
+    at_s: float
 
 
 class Voltage(NamedTuple):
@@ -51,26 +56,42 @@ class Limiter:
             entry.name: StepperGuard(entry, station.feeder.steppers[station.steppers[entry.name]])
             for entry in site.steppers
         }
-        self._inverter_guard = InverterGuard(station.inverters)
+        self.leases = Leases(site.control.lease_s)
+        self.inverters = InverterGuard(station, self.leases)
         controlled = (*site.inverter, *site.steppers)
         self._opted_in = {entry.name: entry.allow_no_timer for entry in controlled}
         self._raises = directions(station.network).tolist()
         self.locked: dict[str, str] = {}  # and why
         self.barred: dict[str, tuple[AlarmKind, str]] = {}  # answering, but not ours to command
-        self.leases = Leases(site.control.lease_s)
+        self.handed_back: dict[str, HandBack] = {}  # vvcd could not move them
         self.failures = Failures()
         self.stepped_s = -inf
-        self.changed = False  # since it was last stored
+        self._changed = False
         self._doubted_s: dict[str, float] = {}  # since when
         self._strangers: dict[str, Any] = {}  # the budgets of devices that left the site file
+
+    @property
+    def changed(self) -> bool:
+        """Since it was last stored."""
+        return self._changed or self.inverters.changed
+
+    @changed.setter
+    def changed(self, changed: bool) -> None:
+        self._changed = self.inverters.changed = changed
+
+    def follow(self, station: Station) -> None:
+        """Go on in another configuration of the same site."""
+        self._station = self.inverters.station = station
+        self._raises = directions(station.network).tolist()
 
     def observe(self, snapshot: Snapshot) -> None:
         """Confirm pulses, and find the devices that misbehave or are not ours to command."""
         now_s = snapshot.now_s
         self._doubted_s = {name: self._doubted_s.get(name, now_s) for name in snapshot.doubted}
         self.failures.forget_before(now_s - self._lease_s)
-        for name, why in (*self._inverter_guard.observe(snapshot), *self._watch_steppers(snapshot)):
+        for name, why in (*self.inverters.observe(snapshot), *self._watch_steppers(snapshot)):
             self._lock(name, why)
+        self._resume(now_s)
         self.barred = {
             name: bar
             for name, opted_in in self._opted_in.items()
@@ -89,28 +110,35 @@ class Limiter:
                 yield name, fault
             self.changed |= guard.pulse is not pulse
 
+    def _resume(self, now_s: float) -> None:
+        for name, (_, at_s) in list(self.handed_back.items()):
+            guard = self.guards.get(name)
+            if now_s - at_s >= COOL_OFF_S and (guard is None or guard.may_resume(now_s)):
+                del self.handed_back[name]
+
     def authority(self, snapshot: Snapshot, state: FeederState, acting: bool) -> Authority:
-        station, now_s, refused = self._station, snapshot.now_s, self._refused(snapshot.now_s)
-        free = [False] * len(state.kw)
+        refused = self._refused(snapshot.now_s)
+        lowest, highest, can_lower, can_raise = self._stepper_room(snapshot, state, acting, refused)
+        readings: list[InverterReading | None] = [None] * len(state.kw)
         setpoints: list[float | None] = [None] * len(state.kw)
-        lowest, highest = state.point.positions.copy(), state.point.positions.copy()
-        can_lower, can_raise = np.zeros((2, len(lowest)), dtype=bool)
-        for name, reading in snapshot.trusted.items():
-            if name in refused:
+        free, takes_curves, used = (
+            [False] * len(state.kw),
+            [False] * len(state.kw),
+            [0.0] * len(state.kw),
+        )
+        control = self._station.site.control
+        sends_curves = control.dispatch == "curve" and control.strategy == "adaptive"
+        for name, i in self._station.inverters.items():
+            reading = snapshot.trusted.get(name)
+            if not isinstance(reading, InverterReading) or name in refused:
                 continue
-            if isinstance(reading, InverterReading):
-                i = station.inverters[name]
-                free[i], setpoints[i] = reading.running and reading.settable, reading.setpoint_kvar
-            elif isinstance(reading, StepperReading) and (position := reading.position) is not None:
-                i, guard = station.steppers[name], self.guards[name]
-                low, high = guard.span(position, now_s)
-                down, up = self._allowed_directions(name, snapshot, state)
-                if not state.used[station.voltage_slots[name].start]:
-                    # Its meter is at odds with the rest, so no other step would lift the block.
-                    low, high = low if down else position, high if up else position
-                lowest[i], highest[i] = low, high
-                if not acting or guard.rested(now_s):
-                    can_lower[i], can_raise[i] = down and low < position, up and high > position
+            if reading.running and reading.settable:
+                readings[i], free[i], setpoints[i] = reading, True, reading.setpoint_kvar
+                budget = self.inverters.budgets[name]
+                if sends_curves and budget.per_day and not reading.why_no_curves:
+                    takes_curves[i], used[i] = True, budget.share_used(snapshot.now_s)
+                    free[i] = used[i] < 1 and not reading.adopting
+                    setpoints[i] = reading.curve.kvar[1] if reading.curve else None
         return Authority(
             acting=acting,
             ratings=snapshot.ratings,
@@ -120,15 +148,36 @@ class Limiter:
             highest=highest,
             can_lower=can_lower,
             can_raise=can_raise,
+            readings=readings,
+            takes_curves=np.array(takes_curves, dtype=bool),
+            budget_used=np.array(used),
         )
+
+    def _stepper_room(
+        self, snapshot: Snapshot, state: FeederState, acting: bool, refused: set[str]
+    ) -> tuple[Ints, Ints, Bools, Bools]:
+        """The lowest and highest positions allowed, and whether a step may go down, or up, now."""
+        station, now_s = self._station, snapshot.now_s
+        lowest, highest = state.point.positions.copy(), state.point.positions.copy()
+        can_lower, can_raise = np.zeros((2, len(lowest)), dtype=bool)
+        for name, i in station.steppers.items():
+            reading, guard = snapshot.trusted.get(name), self.guards[name]
+            if not isinstance(reading, StepperReading) or name in refused:
+                continue
+            position = reading.position
+            assert position is not None
+            low, high = guard.span(position, now_s)
+            down, up = self._allowed_directions(name, snapshot, state)
+            if not state.used[station.voltage_slots[name].start]:
+                # Its meter is at odds with the rest, so no other step would lift the block.
+                low, high = low if down else position, high if up else position
+            lowest[i], highest[i] = low, high
+            if not acting or guard.rested(now_s):
+                can_lower[i], can_raise[i] = down and low < position, up and high > position
+        return lowest, highest, can_lower, can_raise
 
     def _refused(self, now_s: float) -> set[str]:
         return self.failures.waiting(now_s).union(self.locked, self.barred, self.handed_back)
-
-    @property
-    def handed_back(self) -> list[str]:
-        """The tap changers that are left to their own control until they have steps again."""
-        return [name for name, guard in self.guards.items() if guard.handed_back]
 
     def _voltage(self, name: str, snapshot: Snapshot, state: FeederState) -> Voltage:
         station, control = self._station, self._station.site.control
@@ -152,27 +201,48 @@ class Limiter:
         self, plan: Plan, authority: Authority, snapshot: Snapshot, state: FeederState
     ) -> list[Command]:
         """As much of the plan as is allowed now, and the leases that are due."""
+        now_s = snapshot.now_s
+        self._give_up(snapshot, state)
+        left_alone = (
+            [n for n, i in self._station.inverters.items() if i in plan.left_alone]
+            if plan.left_alone
+            else []
+        )
+        unwanted = [*self.locked, *self.handed_back, *self._long_doubted(now_s), *left_alone]
         commands = [
-            *self.releases(snapshot, self._to_hand_back(snapshot, state)),
+            *self.releases(snapshot, unwanted),
             *self._stepper_commands(plan, authority, snapshot, state),
-            *self._inverter_commands(plan, authority, snapshot, state),
+            *(
+                c
+                for c in self.inverters.commands(plan, authority, state.kw, now_s)
+                if c.device not in self.handed_back
+            ),
         ]
         if self.failures:  # or a slow link would always leave out the same devices
             commands.sort(key=lambda command: command.device not in self.failures)
         return commands
 
-    def _to_hand_back(self, snapshot: Snapshot, state: FeederState) -> list[str]:
+    def _give_up(self, snapshot: Snapshot, state: FeederState) -> None:
+        """Hand back for a while whatever vvcd holds and cannot move."""
         now_s = snapshot.now_s
+        for name in self.failures.hopeless(now_s):
+            if name in snapshot.trusted and name in self.leases:
+                why = f"its commands keep failing ({self.failures.pop(name).detail})"
+                self.handed_back[name] = HandBack(why, now_s)
         for name, guard in self.guards.items():
-            guard.watch_voltage(self._voltage(name, snapshot, state).excess_pu, now_s)
-        doubted = [
+            excess_pu = self._voltage(name, snapshot, state).excess_pu
+            if name in self.leases and guard.is_stranded(excess_pu, now_s):
+                why = "its voltage stayed far out of band, and vvcd could not move it"
+                self.handed_back.setdefault(name, HandBack(why, now_s))
+
+    def _long_doubted(self, now_s: float) -> list[str]:
+        return [
             name
             for name, since_s in self._doubted_s.items()
             # Some show no position while they travel.
             if now_s - since_s >= DOUBT_S
             and not (name in self.guards and self.guards[name].moving(now_s))
         ]
-        return [*self.locked, *self.handed_back, *doubted]
 
     def _stepper_commands(
         self, plan: Plan, authority: Authority, snapshot: Snapshot, state: FeederState
@@ -191,24 +261,13 @@ class Limiter:
                 self.changed = True
                 yield Command(name, "step", int(steps[i]), int(positions[i]))
 
-    def _inverter_commands(
-        self, plan: Plan, authority: Authority, snapshot: Snapshot, state: FeederState
-    ) -> Iterator[Command]:
-        asked = np.full(len(state.kw), np.nan) if plan.kvar is None else plan.kvar
-        fresh = np.isfinite(asked)
-        if not (fresh.any() or self.leases.any_due(snapshot.now_s)):
-            return
-        wanted = np.where(fresh, asked, authority.setpoint_kvar)
-        kvar = np.clip(wanted, *authority.limits_kvar(state.kw))
-        for name, i in self._station.inverters.items():
-            due = fresh[i] or self.leases.due(name, snapshot.now_s)
-            if due and authority.free[i] and np.isfinite(kvar[i]):
-                yield Command(name, "vars", float(kvar[i]))
+    def release_command(self, name: str) -> Command:
+        return Command(name, "release", owner=self.inverters.owners.get(name))
 
     def releases(self, snapshot: Snapshot, names: Iterable[str]) -> list[Command]:
         """Hand back those of `names` that we hold, or that a crashed predecessor left held."""
         return [
-            Command(name, "release")
+            self.release_command(name)
             for name in dict.fromkeys(names)
             if (name in self.leases or self.reads_held(snapshot, name))
             and self.leases.may_release(name, snapshot.now_s)
@@ -227,6 +286,8 @@ class Limiter:
         """Note what became of commands that were sent between these times."""
         for command, result, detail in outcomes:
             name, action = command.device, command.action
+            if name in self.inverters.budgets:
+                self.inverters.settle(command, result, began_s)
             if action == "release":
                 self.leases.note_release(name, result, began_s)
                 if name in self.guards:
@@ -234,7 +295,7 @@ class Limiter:
                 continue
             if action == "step":
                 self._settle_pulse(name, result, began_s, ended_s)
-            else:
+            elif action != "limit" or name not in self.leases:  # a limit has a timer of its own
                 self.leases.note_grant(name, result, began_s)
             self.failures.note(name, action, result, detail, ended_s)
             if detail.startswith(PRETENCE) and self.failures[name].times >= MANY_FAILURES:
@@ -254,6 +315,8 @@ class Limiter:
             if command.action == "step":
                 self.guards[command.device].withdraw()
                 self.changed = True
+            elif command.action == "curve":
+                self.inverters.budgets[command.device].refund()
 
     def unlock(self, name: str) -> None:
         del self.locked[name]
@@ -266,10 +329,12 @@ class Limiter:
 
     def stored(self, now_s: float) -> dict[str, Any]:
         steppers = {name: guard.stored(now_s) for name, guard in self.guards.items()}
-        return {"locked": dict(self.locked), "switches": self._strangers | steppers}
+        own = {"locked": dict(self.locked), "switches": self._strangers | steppers}
+        return own | self.inverters.stored(now_s)
 
     def restore(self, stored: dict[str, Any], now_s: float) -> None:
         self.locked |= stored.get("locked", {})
+        self.inverters.restore(stored, now_s)
         for name, state in stored.get("switches", {}).items():
             if name in self.guards:
                 self.guards[name].restore(state, now_s)

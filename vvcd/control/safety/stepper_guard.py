@@ -1,18 +1,19 @@
 """The limits on one tap changer or capacitor, and the watch on how it answers its pulses."""
 
-from bisect import bisect_right
 from dataclasses import dataclass, replace
 from math import floor, inf
 from typing import Any
 
+from vvcd.control.safety.budget import DAY_S as DAY_S
+from vvcd.control.safety.budget import HOUR_S as HOUR_S
+from vvcd.control.safety.budget import Budget
 from vvcd.grid.model import Stepper
 from vvcd.site import Capacitor, TapChanger
 from vvcd.values import StepperReading
 
-HOUR_S, DAY_S = 3600, 86_400
 BUSY_S = 600  # not ready for this long, beyond any discharge time, is a jammed drive
-# A tap changer with no steps left for the day is handed back once its own voltage has been this
-# far out of band for this long. It is taken again when no more than this share of them is spent.
+# One that vvcd has not moved is handed back once its own voltage has been this far out of band for
+# this long. It is not taken again while more than this share of its steps is spent.
 STRANDED_PU, STRANDED_S, RESUME_SHARE = 0.01, 600, 0.9
 
 
@@ -42,9 +43,9 @@ class StepperGuard:
         self._busy_limit_s = BUSY_S + (entry.discharge_s if isinstance(entry, Capacitor) else 0)
         self.pulse: Pulse | None = None  # sent, and not yet confirmed by position
         self.operations = 0  # confirmed since the process started
-        self.handed_back = False
+        self._has_own_control = stepper.automatic
         self._stranded_s = inf  # since when
-        self._steps_s: list[float] = []  # the last day's pulses
+        self.budget = Budget(entry.steps_per_hour, entry.steps_per_day)
         self._moved_s, self._direction = -inf, 0  # the last movement, whoever caused it
         self._opened_s = -inf
         self._busy_s = inf  # since when it has not been ready under our lease
@@ -86,7 +87,7 @@ class StepperGuard:
             return None
         self.pulse = None
         if not pulse.acknowledged:
-            self._steps_s[-1] = at_s
+            self.budget.spent_s[-1] = at_s
         asked = pulse.origin + pulse.direction
         if position == asked:
             self.operations += 1
@@ -103,29 +104,23 @@ class StepperGuard:
         """Its last pulse is unconfirmed, and may yet be."""
         return self.pulse is not None and now_s < self.pulse.sent_s + self.entry.move_timeout_s
 
+    handed_back = False
+
     def steps_within(self, window_s: float, now_s: float) -> int:
-        return len(self._steps_s) - bisect_right(self._steps_s, now_s - window_s)
+        return self.budget.used(window_s, now_s)
 
-    def budget(self, now_s: float) -> int:
-        """The steps that it may still take."""
-        hourly = self.entry.steps_per_hour - self.steps_within(HOUR_S, now_s)
-        return max(0, min(hourly, self.entry.steps_per_day - self.steps_within(DAY_S, now_s)))
+    def is_stranded(self, excess_pu: float, now_s: float) -> bool:
+        """To hold a device that vvcd does not move would keep its own control from helping."""
+        self._stranded_s = min(self._stranded_s, now_s) if excess_pu > STRANDED_PU else inf
+        since_s = max(self._stranded_s, self._moved_s)
+        return self._has_own_control and now_s - since_s >= STRANDED_S
 
-    def watch_voltage(self, excess_pu: float, now_s: float) -> None:
-        """To hold a tap that vvcd cannot move for hours would keep its own control from helping."""
-        spent, allowed = self.steps_within(DAY_S, now_s), self.entry.steps_per_day
-        stranded = (
-            isinstance(self.entry, TapChanger) and spent >= allowed and excess_pu > STRANDED_PU
-        )
-        self._stranded_s = min(self._stranded_s, now_s) if stranded else inf
-        if now_s - self._stranded_s >= STRANDED_S:
-            self.handed_back = True
-        elif spent < allowed and spent <= RESUME_SHARE * allowed:
-            self.handed_back = False
+    def may_resume(self, now_s: float) -> bool:
+        return self.budget.share_used(now_s) <= RESUME_SHARE
 
     def span(self, position: int, now_s: float) -> tuple[int, int]:
         """The positions that it may go to. One beyond its limits may still come back."""
-        steps = self.budget(now_s)
+        steps = self.budget.left(now_s)
         if self.pulse:  # the step under way is already counted
             position = self.pulse.origin + self.pulse.direction
         down = min(steps, max(position - self._range[0], 0))
@@ -138,40 +133,39 @@ class StepperGuard:
 
     def rested(self, now_s: float) -> bool:
         """It stands still under our lease, its last pulse is confirmed and its dwell is over."""
-        sent_s = self._steps_s[-1] if self._steps_s else -inf
+        sent_s = self.budget.spent_s[-1] if self.budget.spent_s else -inf
         still = self._resting is not None and self._last is not None and self._last.ready
         return still and not self.pulse and now_s - sent_s >= self.entry.dwell_s
 
     def intend(self, origin: int, direction: int, now_s: float) -> None:
         """A pulse counts from here on, so that the journal has it before the device does."""
         self.pulse = Pulse(origin, direction, now_s)
-        self._steps_s = [*(at_s for at_s in self._steps_s if now_s - at_s < DAY_S), now_s]
+        self.budget.spend(now_s)
 
     def sent(self, now_s: float, acknowledged: bool) -> None:
         """Its clocks start only now: the journal and a busy link may have taken their time."""
         assert self.pulse
         self.pulse = replace(self.pulse, sent_s=now_s, acknowledged=acknowledged)
-        self._steps_s[-1] = now_s
+        self.budget.spent_s[-1] = now_s
 
     def withdraw(self) -> None:
         """The pulse surely never reached the device."""
         self.pulse = None
-        self._steps_s.pop()
+        self.budget.refund()
 
     def forget(self) -> None:
         """Whatever it does from here on is its own control's doing."""
-        self._resting, self._busy_s = None, inf
+        self._resting, self._busy_s, self._stranded_s = None, inf, inf
 
     def stored(self, now_s: float) -> dict[str, Any]:
-        """Times are stored as ages, so that no clock can shorten them. Downtime does not count."""
         return {
-            "step_ages_s": [floor(now_s - at_s) for at_s in self._steps_s],
+            "step_ages_s": self.budget.stored(now_s),
             "moved": [floor(min(now_s - self._moved_s, DAY_S)), self._direction],
             "pulse": [self.pulse.origin, self.pulse.direction] if self.pulse else None,
         }
 
     def restore(self, stored: dict[str, Any], now_s: float) -> None:
-        self._steps_s = [now_s - age_s for age_s in stored["step_ages_s"]]
+        self.budget.restore(stored["step_ages_s"], now_s)
         age_s, self._direction = stored["moved"]
         self._moved_s = now_s - age_s
         if stored["pulse"]:

@@ -32,7 +32,8 @@ async def test_with_the_days_steps_spent_a_high_tap_gets_its_own_control_back(tm
     assert not alarms_of(bench, "handed_back")
 
 
-async def test_with_only_the_hours_steps_spent_it_stays_held(tmp_path):
+async def test_with_only_the_hours_steps_spent_it_gets_it_back_too(tmp_path):
     bench = await stranded(tmp_path, steps_per_hour=1)
     await bench.run(1200)
-    assert not free(bench)
+    assert bench.plant.state.v_max_pu < 1.06
+    assert free(bench) == {alarm.subject for alarm in alarms_of(bench, "handed_back")} != set()

@@ -1,0 +1,123 @@
+"""Volt-var curves: their shape, IEEE 1547's ranges, and the bound that keeps them stable."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from math import log
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from vvcd.control.station import Station
+from vvcd.grid.model import GROUND, Floats
+from vvcd.grid.sensitivity import linearise
+from vvcd.values import Curve
+
+# IEEE 1547-2018, category B. The flat part lies within 0.03 pu of a reference of 0.95 to 1.05 pu.
+REFERENCE_PU = 0.95, 1.05
+WIDEST_FLAT_PU = 0.058  # the standard's 0.06, less room for a device's rounding
+NARROWEST_SHOULDER_PU, WIDEST_SHOULDER_PU = 0.021, 0.14
+RESPONSE_S = 2.0, 90.0
+
+UPDATE_S = 1.0  # an inverter is taken to look at its voltage at least this often
+MOST_GAIN = 8.0  # a steeper curve would have to be so slow that it lagged behind its flat part
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """One curve for each inverter, as inverters x points."""
+
+    volts_pu: Floats
+    kvar: Floats
+
+    @staticmethod
+    def of(curves: Sequence[Curve | None]) -> "Curves":
+        """An inverter with no curve gets one that is zero throughout."""
+        points = max((len(curve.kvar) for curve in curves if curve), default=1)
+        rows = [
+            [(*row, *[row[-1]] * (points - len(row))) for row in (curve or ((1,), (0,)))[:2]]
+            for curve in curves
+        ]
+        table = np.array(rows, dtype=float).reshape(-1, 2, points)
+        return Curves(table[:, 0], table[:, 1])
+
+    def kvar_at(self, v_pu: Floats) -> Floats:
+        starts, widths = self.volts_pu[:, :-1], self.volts_pu[:, 1:] - self.volts_pu[:, :-1]
+        passed = ((v_pu[:, None] - starts) / (widths + 1e-9)).clip(0, 1)
+        kvar: Floats = self.kvar[:, 0] + np.vecdot(passed, self.kvar[:, 1:] - self.kvar[:, :-1])
+        return kvar
+
+    @property
+    def steepest_kvar_per_pu(self) -> Floats:
+        slopes = np.abs(np.diff(self.kvar)) / (np.diff(self.volts_pu) + 1e-9)
+        return slopes.max(axis=1, initial=0)  # type: ignore[no-any-return]
+
+
+class Feedback:
+    """How the inverters' vars move their own voltages, which closes each curve's loop.
+
+    An inverter's gain is its slope, as a share of its rating, times the swing of its voltage if
+    every inverter on the feeder moved by its whole rating the worst way. No mode of the whole
+    feeder has more gain than its inverters do (Gershgorin's theorem), whatever curves the others
+    follow. Moving a share a of the way in each update is stable while a (1 + gain) < 2. vvcd keeps
+    that product at 1, which does not overshoot and bears a further update of delay.
+    """
+
+    def __init__(self, station: Station) -> None:
+        network, groups, feeder = station.network, station.groups, station.feeder
+        nodes = [
+            sorted({n for pair in each.sensors for n in pair if n != GROUND and feeder.served[n]})
+            or [each.sensors[0][0]]
+            for each in feeder.inverters
+        ]
+        weights = [1 / len(each) for each in nodes for _ in each]
+        starts = np.cumsum([0, *map(len, nodes)])
+        shape = len(nodes), len(feeder.nodes)
+        self._mean = csr_array((weights, [n for each in nodes for n in each], starts), shape)
+        members = np.arange(groups.count)[:, None] == groups.of_inverter
+        shares = members * groups.shares(network.rating_kva)
+        # Groups x nodes, and groups x inverters: pu for each kvar of a group's total.
+        self.on_nodes = linearise(network, network.typical, network.typical_volts, shares).voltage
+        self.on_inverters = self.at_inverters(self.on_nodes.T).T
+        swing_pu = groups.total(network.rating_kva) @ np.abs(self.on_inverters)
+        self._gain_per_slope = swing_pu / np.maximum(network.rating_kva, 1e-9) + 1e-12
+        self.steepest_kvar_per_pu = MOST_GAIN / self._gain_per_slope
+
+    def at_inverters(self, per_node: Floats) -> Floats:
+        """The mean over the nodes that each inverter is connected to."""
+        return np.asarray(self._mean @ per_node)
+
+    def gain(self, curves: Curves) -> Floats:
+        gain: Floats = curves.steepest_kvar_per_pu * self._gain_per_slope
+        return gain
+
+    def is_stable(self, inverter: int, curve: Curve) -> bool:
+        gain = Curves.of([curve]).steepest_kvar_per_pu[0] * self._gain_per_slope[inverter]
+        return bool(curve.response_s >= response_s(gain) - 0.5)
+
+
+@lru_cache(maxsize=2)
+def feedback_of(station: Station) -> Feedback:
+    return Feedback(station)
+
+
+def response_s(gain: float) -> float:
+    """The shortest response, to 90% of a step, that a curve of this gain may have."""
+    return max(UPDATE_S * log(10) / log(1 + 1 / (gain + 1e-9)), RESPONSE_S[0])
+
+
+def within_ranges(curve: Curve, inject_kvar: float, absorb_kvar: float) -> bool:
+    if len(curve.volts_pu) != 4 or len(curve.kvar) != 4:
+        return False
+    (v1, v2, v3, v4), (q1, q2, q3, q4), slack = curve.volts_pu, curve.kvar, 1e-6
+    shoulders_pu = v2 - v1, v4 - v3
+    return (
+        0 <= v3 - v2 <= WIDEST_FLAT_PU + slack
+        and REFERENCE_PU[0] - slack <= (v2 + v3) / 2 <= REFERENCE_PU[1] + slack
+        and all(
+            NARROWEST_SHOULDER_PU - slack <= s <= WIDEST_SHOULDER_PU + slack for s in shoulders_pu
+        )
+        and inject_kvar + slack >= q1 >= q2 >= q3 >= q4 >= -absorb_kvar - slack
+        and q1 >= 0 >= q4
+        and RESPONSE_S[0] <= curve.response_s <= RESPONSE_S[1]
+    )

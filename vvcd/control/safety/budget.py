@@ -1,0 +1,39 @@
+"""How often something may be done in any hour, and in any 24 hours."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from math import floor
+
+HOUR_S, DAY_S = 3600, 86_400
+
+
+class Budget:
+    def __init__(self, per_hour: int, per_day: int) -> None:
+        self.per_hour, self.per_day = per_hour, per_day
+        self.spent_s: list[float] = []  # the last day's, oldest first
+
+    def used(self, window_s: float, now_s: float) -> int:
+        return len(self.spent_s) - bisect_right(self.spent_s, now_s - window_s)
+
+    def left(self, now_s: float) -> int:
+        hourly, daily = self.used(HOUR_S, now_s), self.used(DAY_S, now_s)
+        return max(0, min(self.per_hour - hourly, self.per_day - daily))
+
+    def share_used(self, now_s: float) -> float:
+        """Of the hour's or the day's, whichever is the more spent."""
+        if not (self.per_hour and self.per_day):
+            return 1
+        return max(self.used(HOUR_S, now_s) / self.per_hour, self.used(DAY_S, now_s) / self.per_day)
+
+    def spend(self, now_s: float) -> None:
+        self.spent_s = [*(at_s for at_s in self.spent_s if now_s - at_s < DAY_S), now_s]
+
+    def refund(self) -> None:
+        self.spent_s.pop()
+
+    def stored(self, now_s: float) -> list[int]:
+        """Times are stored as ages, so that no clock can shorten them. Downtime does not count."""
+        return [floor(now_s - at_s) for at_s in self.spent_s]
+
+    def restore(self, ages_s: Iterable[int], now_s: float) -> None:
+        self.spent_s = [now_s - age_s for age_s in ages_s]
