@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from vvcd.service.journal import Journal, JournalError, read_recent
+from vvcd.service.journal import Journal, JournalError, read_recent, read_state
 from vvcd.values import Event
 
 # As release 0.1 wrote it. Every later release must open this: never edit it.
@@ -107,6 +107,22 @@ def test_the_oldest_events_make_room_and_a_lower_limit_shrinks_the_file(path):
         assert path.stat().st_size > 0.8 * max_mb * 2**20
         assert journal.recent(1)[0].message == "number 499"
     assert Journal(path).state() == {"budget": 12345}
+
+
+def test_a_journal_that_a_crash_left_mid_transaction_is_read_and_left_as_it_is(path):
+    crash = """
+import os, sqlite3, sys
+db = sqlite3.connect(sys.argv[1])
+db.execute("PRAGMA cache_size = 1")
+db.execute("UPDATE state SET json = '{}'")
+db.execute("UPDATE events SET message = hex(zeroblob(999))")
+os._exit(0)
+"""
+    subprocess.run([sys.executable, "-c", crash, path], check=True)
+    left = {file: file.read_bytes() for file in path.parent.iterdir()}
+    assert read_recent(path, 300)[0].message == "number 0"
+    assert read_state(path) == {"budget": 12345}
+    assert {file: file.read_bytes() for file in path.parent.iterdir()} == left
 
 
 def test_a_journal_in_memory_keeps_only_a_tail():

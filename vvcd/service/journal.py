@@ -2,13 +2,15 @@
 
 import json
 import os
+import shutil
 import sqlite3
 import threading
 import time
 import zlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from vvcd.errors import VvcdError
@@ -156,9 +158,29 @@ class Journal:
 
 def read_recent(path: Path, count: int) -> list[Entry]:
     """The latest events of a journal that no daemon has open. Never writes."""
-    with _explained(path), closing(_open(path, "ro")) as db:
+    with _reading(path) as db:
         _check_format(db, path)
         return _latest(db, count, ())
+
+
+def read_state(path: Path) -> dict[str, Any]:
+    """What was last stored in a journal that no daemon has open. Never writes."""
+    with _reading(path) as db:
+        _check_format(db, path)
+        return dict(json.loads(_stored_state(db, path)))
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """A transaction that a crash cut short must be undone first. That is done in a copy."""
+    undo = Path(f"{path}-journal")
+    with _explained(path), ExitStack() as stack:
+        source, mode = path, "ro"
+        if undo.exists() and undo.stat().st_size:
+            folder = Path(stack.enter_context(TemporaryDirectory()))
+            shutil.copyfile(undo, folder / undo.name)
+            source, mode = shutil.copyfile(path, folder / path.name), "rw"
+        yield stack.enter_context(closing(_open(source, mode)))
 
 
 def _open(path: Path, mode: str) -> sqlite3.Connection:
@@ -208,6 +230,10 @@ def _verified_state(db: sqlite3.Connection, path: Path) -> str:
     if db.execute("PRAGMA quick_check(1)").fetchone() != ("ok",):
         raise _damaged(path, "it fails SQLite's check")
     _latest(db, 1, ())
+    return _stored_state(db, path)
+
+
+def _stored_state(db: sqlite3.Connection, path: Path) -> str:
     row = db.execute("SELECT CAST(json AS BLOB), crc32 FROM state WHERE id = 1").fetchone()
     if row is None or zlib.crc32(row[0]) != row[1]:
         raise _damaged(path, "the stored state fails its checksum")
