@@ -1,6 +1,7 @@
 import io
 import json
 import logging
+import os
 
 import numpy as np
 import pytest
@@ -37,6 +38,17 @@ def test_a_pipe_gets_one_json_object_a_line_from_us_and_the_libraries():
     assert (alarm["alarm_kind"], alarm["subject"]) == ("device_down", NAME)
     assert (decision["event"], decision["a"], decision["b"]) == ("Held.", 0.5, None)
     assert library["event"] == "trouble"
+
+
+@pytest.mark.parametrize(("ours", "starts"), [(True, ["<4>", "<6>"]), (False, ['{"k', '{"k'])])
+def test_only_journald_gets_each_lines_priority(tmp_path, monkeypatch, ours, starts):
+    with (tmp_path / "stream").open("w+") as stream:
+        stat = os.fstat(stream.fileno())
+        monkeypatch.setenv("JOURNAL_STREAM", f"{stat.st_dev}:{stat.st_ino if ours else 0}")
+        configure_logs(stream)
+        log_events([ALARM, Event("decision", "Held.")])
+        stream.seek(0)
+        assert [line[:3] for line in stream] == starts
 
 
 def test_a_name_cannot_steer_a_terminal_or_forge_a_line(monkeypatch):

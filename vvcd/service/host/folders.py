@@ -14,6 +14,7 @@ from vvcd.site import Service
 
 # The layout of deploy/systemd, so that a plain shell finds what a unit started.
 UNIT_SITES = Path("/etc/vvcd")
+UNIT_GROUP_SITES = Path("/etc/vvcd-group")
 UNIT_STATE = Path("/var/lib/vvcd")
 UNIT_RUN = Path("/run/vvcd")
 
@@ -37,7 +38,7 @@ class Folders:
 def folders_for(site_file: Path, service: Service, env: Mapping[str, str] = os.environ) -> Folders:
     """The folders that a daemon started from this process would use."""
     real = site_file.resolve()
-    unit = _unit_name(real)
+    unit = unit_name(real)
 
     def folder(setting: str | None, variable: str, unit_root: Path) -> Path | None:
         if setting:
@@ -54,7 +55,7 @@ def folders_for(site_file: Path, service: Service, env: Mapping[str, str] = os.e
 def folders_last_used(site_file: Path, service: Service) -> Folders:
     """The folders of the site's latest daemon, whose environment may have been another."""
     real = site_file.resolve()
-    if not _unit_name(real):  # a unit cannot replace a note that a trial by hand has left
+    if not unit_name(real):  # a unit cannot replace a note that a trial by hand has left
         with suppress(OSError, ValueError):
             return folders_for(site_file, service, json.loads(_note(real).read_text()))
     return folders_for(site_file, service)
@@ -122,9 +123,10 @@ def _note(site_file: Path) -> Path:
     return _beside(site_file) / "folders.json"
 
 
-def _unit_name(site_file: Path) -> str | None:
+def unit_name(site_file: Path, sites: Path | None = None) -> str | None:
+    """The instance of the unit that would run this site file, whose path is resolved."""
     with suppress(OSError):
-        for folder in UNIT_SITES.iterdir():
+        for folder in (sites or UNIT_SITES).iterdir():
             if (folder / "site.toml").resolve() == site_file:
                 return folder.name
     return None

@@ -13,6 +13,7 @@ from vvcd.service.escaping import jsonable, printable, to_json
 from vvcd.values import Event
 
 SHOWN_ITEMS = 6  # of a list on a terminal; JSON and the journal have them all
+_PRIORITIES = {"critical": 2, "error": 3, "warning": 4}  # syslog's
 _RESERVED = {"event", "kind", "level", "timestamp", "exception", "exc_info"}
 
 log = structlog.get_logger("vvcd")
@@ -30,7 +31,8 @@ def configure_logs(stream: TextIO | None = None) -> None:
         )
         render = [structlog.processors.TimeStamper("%H:%M:%S", utc=False), _harmless, console]
     else:
-        render = [structlog.processors.TimeStamper("iso"), _json_line]
+        line = _line_with_priority if _goes_to_journald(stream) else _json_line
+        render = [structlog.processors.TimeStamper("iso"), line]
     handler = logging.StreamHandler(stream)
     handler.setFormatter(
         structlog.stdlib.ProcessorFormatter(
@@ -57,12 +59,26 @@ def configure_logs(stream: TextIO | None = None) -> None:
 def log_events(events: Iterable[Event]) -> None:
     for event in events:
         data = {f"{event.kind}_{k}" if k in _RESERVED else k: v for k, v in event.data.items()}
-        emit = log.warning if event.kind == "alarm" else log.info
+        emit = log.warning if event.kind == "alarm" or data.get("unsure") else log.info
         emit(event.message, kind=event.kind, **data)
 
 
 def _json_line(_logger: Any, _method: str, line: EventDict) -> str:
     return to_json(line)
+
+
+def _line_with_priority(_logger: Any, _method: str, line: EventDict) -> str:
+    """journald takes the prefix off, and files the line under that priority."""
+    return f"<{_PRIORITIES.get(line['level'], 6)}>{to_json(line)}"
+
+
+def _goes_to_journald(stream: TextIO) -> bool:
+    """The variable is inherited, so it counts only if it names this very stream."""
+    try:
+        stat = os.fstat(stream.fileno())
+    except OSError:
+        return False
+    return os.environ.get("JOURNAL_STREAM") == f"{stat.st_dev}:{stat.st_ino}"
 
 
 def _harmless(_logger: Any, _method: str, line: EventDict) -> EventDict:
