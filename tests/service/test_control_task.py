@@ -12,6 +12,7 @@ from vvcd.errors import InputError, VvcdError
 from vvcd.service.daemon import ControlTask
 from vvcd.service.journal import Journal
 from vvcd.site import Site
+from vvcd.values import Event
 
 WATCHDOG_S = 0.1
 
@@ -21,7 +22,7 @@ class ScriptedCycle:
         self.calls = []
         self.free = asyncio.Event()
         self.free.set()
-        self.failure = None
+        self.failure, self.handed_back = None, []
         self.status = lambda: report().status
         self.profile = list
 
@@ -33,13 +34,14 @@ class ScriptedCycle:
         self.calls.append("end")
         return []
 
-    async def set_mode(self, mode):
+    async def set_mode(self, mode, patience):
         self.calls.append(mode)
         return []
 
-    async def hand_back(self):
+    async def hand_back(self, patience):
         self.calls.append("hand back")
-        return []
+        await self.free.wait()
+        return self.handed_back
 
     async def hang(self):
         self.free.clear()
@@ -131,6 +133,20 @@ async def test_a_stop_ends_the_cycle_in_hand_and_refuses_what_is_waiting(heard):
     assert running.cycle.calls[-3:] == ["begin", "end", "hand back"]
     with pytest.raises(VvcdError, match="stopped before"):
         await asked
+
+
+async def test_a_long_hand_back_keeps_systemd_waiting_and_what_stays_held_is_a_failure(heard):
+    running = Running(speed=0.01)
+    await eventually(lambda: "end" in running.cycle.calls)
+    running.cycle.handed_back = [Event("outcome", "", {"unsure": {"vra": "it is busy."}})]
+    running.cycle.free.clear()
+    running.stop.set()
+    await eventually(lambda: "STOPPING=1" in heard())
+    before = len(heard())
+    await eventually(lambda: heard()[before:].count("WATCHDOG=1") > 3)
+    assert any(message.startswith("EXTEND_TIMEOUT_USEC=") for message in heard()[before:])
+    with pytest.raises(VvcdError, match="vra: it is busy"):
+        await running.end()
 
 
 async def test_an_unexpected_error_hands_back_before_it_ends_the_daemon(heard):

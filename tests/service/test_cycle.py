@@ -12,7 +12,7 @@ from vvcd.errors import InputError
 from vvcd.field.modbus.registers import WRITE_COIL
 from vvcd.field.modbus.unit import TOO_LATE
 from vvcd.service.journal import Journal
-from vvcd.service.release import release_held
+from vvcd.service.release import NO_WAITING, release_held
 from vvcd.values import Outcome
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.devices.inverter import Build
@@ -53,6 +53,10 @@ class Scripted(Bench):
         points = self.plant.points
         steppers = {entry.name for entry in self.site.steppers if points[entry.name].held}
         return steppers | {name for name in INVERTERS if self.device(name).asked_kvar is not None}
+
+    async def release(self, patience=NO_WAITING, **options):
+        releases = self.cycle.releases(sorted(CONTROLLED))
+        return await release_held(self.site, self.fleet, releases, patience, **options)
 
     def writes(self):
         return sum(
@@ -312,7 +316,7 @@ async def test_a_device_with_no_timer_is_never_touched_unless_it_is_opted_in():
     await bench.run(200)
     assert sorted(bench.alarmed("no_timer")) == ["fara", "vra"]
     await bench.cycle.hand_back()
-    await release_held(bench.site, bench.fleet)
+    await bench.release()
     assert (bench.device("vra").writes, bench.device("fara").writes) == (0, 0)
 
 
@@ -337,7 +341,7 @@ async def test_outside_auto_nothing_is_written_even_to_what_a_crash_left_held(mo
     bench.device("vra").gain = 0.5
     events = await bench.run(100)
     assert "still read as held" in bench.cycle.status().summary
-    report = await release_held(bench.site, bench.fleet, may_write=False)
+    report = await bench.release(may_write=False)
     assert set(report.data["unsure"]) == CONTROLLED
     events += await bench.run(800) + await bench.cycle.hand_back()
     assert (bench.writes(), bench.held()) == (writes, set())

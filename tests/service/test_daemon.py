@@ -4,9 +4,11 @@ import json
 import select
 import signal
 import socket
+import sys
 from contextlib import ExitStack
 
 from tests.processes import fetch, until
+from tests.support import BIN
 from vvcd.service.host.folders import folders_last_used
 
 
@@ -69,7 +71,7 @@ def test_an_operator_commands_it_from_a_plain_shell_and_the_mode_survives(substa
 
 def test_release_frees_what_a_killed_daemon_held_but_not_through_an_advisory_one(substation):
     substation.speed = 5  # the leases must outlast the test
-    devices = substation.start_devices()
+    substation.start_devices()
     daemon = substation.start_daemon()
     substation.await_control()
     daemon.stop(signal.SIGKILL)
@@ -80,13 +82,20 @@ def test_release_frees_what_a_killed_daemon_held_but_not_through_an_advisory_one
     assert "Stop the daemon" in refused.stderr
     assert daemon.stop() == 0
     assert substation.held() == controllable(substation)
-    assert substation.vvcd("release").returncode == 0
+    assert substation.vvcd("release", "--left-held").returncode == 0
     assert substation.held() == set()
 
-    devices.stop()
-    unreachable = substation.vvcd("release")
-    assert unreachable.returncode == 1
-    assert substation.site.tap_changer[0].name in unreachable.stderr
+
+def test_a_daemon_that_is_stopped_as_it_starts_hands_back_what_a_killed_one_held(substation):
+    substation.speed = 2
+    substation.start_devices()
+    daemon = substation.start_daemon()
+    substation.await_control()
+    daemon.stop(signal.SIGKILL)
+    early = "import signal, vvcd.cli.launch as l, vvcd.cli.operate as o; load = o.load_site; "
+    early += "o.load_site = lambda path: signal.raise_signal(15) or load(path); l.launch()"
+    assert substation.start(sys.executable, "-c", early, "run", substation.site_file).wait() == 0
+    assert substation.held() == set()
 
 
 def test_advisory_mode_decides_and_takes_nothing(substation):
@@ -106,6 +115,9 @@ def test_a_busy_port_or_a_bad_speed_is_refused_before_any_device_is_called(subst
         listeners = [stack.enter_context(socket.create_server(("127.0.0.1", p))) for p in ports]
         one_message(substation.vvcd("run"), 2, f"127.0.0.1:{substation.port}")
         one_message(substation.vvcd("run", "--speed", "nan"), 2, "--speed")
+        under_systemd = {"NOTIFY_SOCKET": str(substation.folder / "notify")}
+        retried = substation.start(BIN / "vvcd", "run", substation.site_file, env=under_systemd)
+        assert retried.wait() == 1
         assert select.select(listeners, [], [], 0)[0] == []
 
 

@@ -9,14 +9,14 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from vvcd.errors import InputError, VvcdError, suggest
+from vvcd.errors import InputError, StillHeldError, VvcdError, suggest
 from vvcd.service.admin import NotRunningError, ask
 from vvcd.service.escaping import jsonable, printable, to_json
 from vvcd.service.host.folders import Folders, folders_last_used, sole_control
-from vvcd.service.host.signals import exiting_on_signals
-from vvcd.service.journal import read_recent
+from vvcd.service.host.signals import deferring_signals
+from vvcd.service.journal import JournalError, read_recent, read_state
 from vvcd.site import Service, Site, load_site
-from vvcd.values import Event, Mode
+from vvcd.values import Command, Event, Mode
 
 LISTED = 20  # alarms or troubled inverters in `vvcd status`; --json has them all
 
@@ -28,7 +28,7 @@ def run(
     speed: Annotated[float, typer.Option(help="Scale the clock, for simulators only.")] = 1.0,
 ) -> None:
     """Run the daemon. On SIGTERM or Ctrl-C it hands every device back and exits."""
-    with exiting_on_signals():
+    with deferring_signals():
         site = load_site(site_file)
 
         from vvcd.service.daemon import run_daemon
@@ -73,7 +73,8 @@ def mode(
     if new is None:
         _show(_ask(site_file, "status")["mode"])
     elif new in get_args(Mode):
-        _show_change(_ask(site_file, "mode", mode=new))
+        _show_change(reply := _ask(site_file, "mode", mode=new))
+        _fail_if_unsure(reply["events"][-1], "The daemon releases each as soon as it can.")
     else:
         raise InputError(f'"{printable(new)}" is no mode. {suggest(new, get_args(Mode))}')
 
@@ -81,36 +82,61 @@ def mode(
 def release(
     site_file: SiteFile,
     device: Annotated[str | None, typer.Argument(help="End this device's lock-out.")] = None,
+    left_held: Annotated[
+        bool, typer.Option("--left-held", help="Only what a daemon that has ended left held.")
+    ] = False,
 ) -> None:
     """Hand every device back to its own control, or end one DEVICE's lock-out."""
+    if left_held and device is not None:
+        raise InputError("Give a DEVICE or --left-held, not both.")
     if device is not None:
         _show_change(_ask(site_file, "clear", device=device))
-        return
-    try:
-        _show_change(reply := _ask(site_file, "release"))
-        outcome = reply["events"][-1]
-    except NotRunningError:
-        site = load_site(site_file)
-        with sole_control(_folders(site_file, site.service)):
-            outcome = jsonable(asyncio.run(_release_directly(site)))
-        _show(f"No daemon is running. {outcome['message']}")
-    if unsure := outcome["data"]["unsure"]:
-        lines = _first([printable(f"{name}: {why}") for name, why in unsure.items()])
-        mend = "These may be held until their lease ends. Mend the cause, and try again."
-        raise VvcdError("\n".join([*lines, mend]))
+    elif left_held:
+        _release_directly(site_file, left_held)
+    else:
+        try:
+            _show_change(reply := _ask(site_file, "release"))
+        except NotRunningError:
+            _release_directly(site_file, left_held)
+        else:
+            _fail_if_unsure(reply["events"][-1])
 
 
-async def _release_directly(site: Site) -> Event:
+def _release_directly(site_file: Path, only_left_held: bool) -> None:
+    site = load_site(site_file)
+    folders = _folders(site_file, site.service)
+    names = [entry.name for entry in (*site.steppers, *site.inverter)]
+    with sole_control(folders):
+        try:
+            stored = read_state(folders.journal) if folders.journal.exists() else {}
+        except (JournalError, OSError) as error:
+            _show(f"Going on without the journal, and the owners' settings in it. {error}")
+            stored = {"held": names if site.mode == "auto" else []}
+        if only_left_held and not (names := [n for n in names if n in stored.get("held", ())]):
+            return
+        owners = {name: tuple(owner) for name, owner in stored.get("owners", {}).items()}
+        releases = [Command(name, "release", owner=owners.get(name)) for name in names]
+        outcome = asyncio.run(_send_releases(site, releases))
+    _show(f"No daemon is running. {outcome.message}")
+    _fail_if_unsure(jsonable(outcome))
+
+
+async def _send_releases(site: Site, releases: list[Command]) -> Event:
     from vvcd.field.fleet import Fleet
     from vvcd.service.host.logs import configure_logs
-    from vvcd.service.release import release_held
+    from vvcd.service.release import COMMAND_PATIENCE_S, Patience, release_held
 
     configure_logs()
     fleet = Fleet(site, time.monotonic)
     try:
-        return await release_held(site, fleet)
+        return await release_held(site, fleet, releases, Patience(COMMAND_PATIENCE_S))
     finally:
         await fleet.close()
+
+
+def _fail_if_unsure(event: dict[str, Any], mend: str = "") -> None:
+    if unsure := event["data"].get("unsure"):
+        raise StillHeldError(unsure, mend)
 
 
 def _folders(site_file: Path, service: Service) -> Folders:

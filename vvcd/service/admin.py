@@ -16,7 +16,7 @@ Answer = Callable[[dict[str, Any]], Awaitable[Any]]
 
 MAX_ADDRESS_BYTES = 100  # the kernel's limit is 108 on Linux and 104 on the BSDs
 CLIENT_S = 10  # for a client to send its line, and to take the reply
-REPLY_S = 120  # a request waits for the cycle in hand, then perhaps for a hand-back
+REPLY_S = 600  # a request waits for the cycle in hand, then perhaps for a hand-back
 
 
 class NotRunningError(VvcdError):

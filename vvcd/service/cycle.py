@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from math import inf
 from typing import Any, TypeVar
 
@@ -11,11 +11,13 @@ from vvcd.control.intents import handing_back, some
 from vvcd.control.station import Station
 from vvcd.errors import InputError, suggest
 from vvcd.field.fleet import Fleet
+from vvcd.service.holdings import Holdings
 from vvcd.service.journal import Journal, JournalError
 from vvcd.service.monitor.describe import describe, voltage_profile
 from vvcd.service.monitor.profile import Profile
 from vvcd.service.monitor.status import Status
-from vvcd.values import Alarm, Command, Event, Loop, Mode
+from vvcd.service.release import NO_WAITING, Patience, explain, hand_back
+from vvcd.values import Alarm, Command, Event, Loop, Mode, Outcome
 
 STALE_POLLS = 3
 POLL_SHARE = 0.8  # of the poll period: how long a cycle waits for its devices
@@ -47,6 +49,8 @@ class Cycle:
         self._wait_s = max(POLL_SHARE * poll_s / speed, LEAST_WAIT_S)
         self._stale_s = STALE_POLLS * max(poll_s, LEAST_WAIT_S * speed)
         self._controller = Controller(station, self._stale_s)
+        self._holdings = Holdings(station.site)
+        self._owed: set[str] = set()  # a hand-back that did not reach these is still to finish
         self._cycles: Counter[str] = Counter()
         self._mode = mode
         self._restored = False
@@ -56,13 +60,16 @@ class Cycle:
 
     async def run(self, due: Collection[Loop]) -> list[Event]:
         """Poll, and run the Var and tap loops that are due. Returns what there is to log."""
-        samples = await self._fleet.poll(self._wait_s)
+        samples = self._holdings.samples = await self._fleet.poll(self._wait_s)
         if not self._restored:
             await self._work(self._restore)
         now_s = self._clock()
         self._cycles.update({"poll", *due})
         think = self._controller.think
         commands, events = await self._work(think, samples, now_s, due, self.mode, self._fault)
+        if late := self._late_releases(now_s):
+            commands, events = commands + late, [*events, handing_back([c.device for c in late])]
+        self._holdings.add_commanded(commands, now_s)
         await self._record(events)
         if self._fault or self._clock() - now_s > self._stale_s:
             events += await self._withhold(commands)
@@ -74,7 +81,8 @@ class Cycle:
         """Off until the journal has said which mode an operator last chose."""
         return self._mode or "off"
 
-    async def set_mode(self, mode: Mode) -> list[Event]:
+    async def set_mode(self, mode: Mode, patience: Patience = NO_WAITING) -> list[Event]:
+        """Leaving auto hands back. What that does not reach is released once it answers."""
         was, self._mode = self.mode, mode
         events = [Event("mode", f"Mode {mode}, was {was}.", {"mode": mode, "was": was})]
         self._controller.limiter.changed = True
@@ -82,7 +90,10 @@ class Cycle:
         if self._fault:
             text = "The journal cannot store that yet, so a restart would undo it."
             events.append(Event("outcome", text, {"result": "failed"}))
-        return events + (await self._release() if was == "auto" and mode != "auto" else [])
+        if mode == "auto":
+            self._owed.clear()
+            return events
+        return events + await self._release(patience, everything=was == "auto")
 
     def clear(self, device: str) -> list[Event]:
         """End a lock-out."""
@@ -96,11 +107,17 @@ class Cycle:
         self._store(events)
         return events
 
-    async def hand_back(self) -> list[Event]:
-        """Return every device that vvcd holds to its own control."""
+    async def hand_back(self, patience: Patience = NO_WAITING) -> list[Event]:
+        """Return every device that vvcd holds to its own control.
+
+        If any may still be held, the last event has them under `unsure`.
+        """
         self._controller.limiter.changed = True
         await self._record([])
-        return await self._release() if self.mode == "auto" else []
+        return await self._release(patience, everything=self.mode == "auto")
+
+    def releases(self, names: Iterable[str]) -> list[Command]:
+        return [self._controller.limiter.release_command(name) for name in names]
 
     def status(self) -> Status:
         return describe(self._controller, self.mode, self._fault, self._cycles, self._clock())
@@ -108,44 +125,54 @@ class Cycle:
     def profile(self) -> Profile:
         return voltage_profile(self._controller)
 
-    async def _release(self) -> list[Event]:
-        controller = self._controller
-        names = set(controller.limiter.leases)
-        if controller.view:
-            snapshot = controller.view.snapshot
-            names |= {c.device for c in controller.limiter.releases(snapshot, snapshot.samples)}
-        events = [handing_back(sorted(names))] if names else []
+    async def _release(self, patience: Patience, everything: bool) -> list[Event]:
+        holdings = self._holdings
+        if everything:
+            holdings.samples = holdings.samples or await self._fleet.poll(self._wait_s)
+            holdings.add_found(self._controller.limiter.barred, self._clock())
+            self._owed = set(holdings.names())
+        if not (names := sorted(self._owed)):
+            return []
+        await self._record([intent := handing_back(names)])
+        latest: dict[str, Outcome] = {}
+
+        async def send(commands: list[Command], wait_s: float) -> list[Outcome]:
+            outcomes = await self._carry_out(commands, wait_s)
+            latest.update((outcome.command.device, outcome) for outcome in outcomes)
+            return outcomes
+
+        steppers = {entry.name for entry in self._site.steppers}
+        unsure = await hand_back(
+            self.releases(names), send, patience, steppers, lambda name: name not in self._owed
+        )
+        events = _outcome_events(latest.values())
+        if unsure:
+            data = {"devices": list(unsure), "unsure": explain(unsure, holdings.samples)}
+            text = f"Not reached, and perhaps still held: {some(unsure)}."
+            events.append(Event("outcome", text, {"result": "failed", **data}))
         await self._record(events)
-        for _ in range(2):  # unlike a pulse, a release is safe to repeat
-            commands = [Command(name, "release") for name in sorted(names)]
-            events += await self._send(commands)
-            names &= set(controller.limiter.leases)
-        if names:
-            text = f"Not reached: {some(sorted(names))}. Each stays held until its timer ends."
-            events.append(Event("outcome", text, {"result": "failed", "devices": sorted(names)}))
-            await self._record(events[-1:])
-        return events
+        return [intent, *events]
+
+    def _late_releases(self, now_s: float) -> list[Command]:
+        samples, leases = self._holdings.samples, self._controller.limiter.leases
+        back = (name for name in sorted(self._owed) if not samples[name].error)
+        return self.releases(name for name in back if leases.may_release(name, now_s))
 
     async def _send(self, commands: list[Command]) -> list[Event]:
         if not commands:
             return []
-        began_s = self._clock()
-        outcomes = await self._fleet.send(commands, max(self._wait_s, WRITE_WAIT_S))
-        self._controller.limiter.settle(outcomes, began_s, self._clock())
-        alike: dict[tuple[str, str, str], list[str]] = {}
-        for command, result, detail in outcomes:
-            if result != "done" or command.action in ("step", "release"):
-                alike.setdefault((command.action, result, detail), []).append(command.device)
-        events = [
-            Event(
-                "outcome",
-                f"{action.capitalize()} {some(names)}: {result}{detail and f' ({detail})'}.",
-                {"action": action, "result": result, "devices": names},
-            )
-            for (action, result, detail), names in alike.items()
-        ]
+        events = _outcome_events(await self._carry_out(commands, max(self._wait_s, WRITE_WAIT_S)))
         await self._record(events)
         return events
+
+    async def _carry_out(self, commands: list[Command], wait_s: float) -> list[Outcome]:
+        began_s = self._clock()
+        outcomes = await self._fleet.send(commands, wait_s)
+        self._controller.limiter.settle(outcomes, began_s, self._clock())
+        self._holdings.settle(outcomes, self._clock())
+        if self._owed:
+            self._owed.intersection_update(self._holdings.names())
+        return outcomes
 
     async def _withhold(self, commands: list[Command]) -> list[Event]:
         if all(command.action == "release" for command in commands):
@@ -161,7 +188,8 @@ class Cycle:
             await self._work(self._store, events)
 
     def _must_store(self) -> bool:
-        return self._controller.limiter.changed or self._clock() - self._stored_s >= STORE_S
+        changed = self._controller.limiter.changed or self._holdings.changed
+        return changed or self._clock() - self._stored_s >= STORE_S
 
     def _store(self, events: list[Event]) -> None:
         if not self._restored:
@@ -169,6 +197,7 @@ class Cycle:
         limiter, now_s, state = self._controller.limiter, self._clock(), None
         if self._fault or self._must_store():
             state = {"mode": self.mode, "site_mode": self._site.mode, **limiter.stored(now_s)}
+            state["held"] = self._holdings.names()
         try:
             self._journal.record(events, state)
         except JournalError as error:
@@ -176,7 +205,8 @@ class Cycle:
         else:
             self._fault = None
             if state:
-                limiter.changed, self._stored_s = False, now_s
+                limiter.changed = self._holdings.changed = False
+                self._stored_s = now_s
 
     def _restore(self) -> None:
         try:
@@ -185,6 +215,7 @@ class Cycle:
             self._fault = Alarm("journal", "", str(error))
             return
         self._controller.limiter.restore(stored, self._clock())
+        self._holdings.add(stored.get("held", ()), self._clock())
         unedited = stored.get("site_mode") == self._site.mode
         self._mode = self._mode or (stored["mode"] if unedited else self._site.mode)
         self._restored, self._fault = True, None
@@ -193,3 +224,19 @@ class Cycle:
         if self._offload:
             return await asyncio.to_thread(function, *arguments)
         return function(*arguments)
+
+
+def _outcome_events(outcomes: Iterable[Outcome]) -> list[Event]:
+    """One for each set of devices that fared alike. Routine commands that were done have none."""
+    alike: dict[tuple[str, str, str], list[str]] = {}
+    for command, result, detail in outcomes:
+        if result != "done" or command.action in ("step", "release"):
+            alike.setdefault((command.action, result, detail), []).append(command.device)
+    return [
+        Event(
+            "outcome",
+            f"{action.capitalize()} {some(names)}: {result}{detail and f' ({detail})'}.",
+            {"action": action, "result": result, "devices": names},
+        )
+        for (action, result, detail), names in alike.items()
+    ]

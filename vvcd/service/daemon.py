@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 
-from vvcd.errors import InputError, VvcdError
+from vvcd.errors import InputError, StillHeldError, VvcdError
 from vvcd.field.fleet import Fleet
 from vvcd.service.admin import serving_admin
 from vvcd.service.binding import load_station
@@ -18,12 +18,20 @@ from vvcd.service.host.folders import folders_for, occupied
 from vvcd.service.host.logs import log, log_events
 from vvcd.service.host.notify import Notifier
 from vvcd.service.host.signals import stop_on_signals
+from vvcd.service.host.unit_user import refuse_root
 from vvcd.service.journal import Entry, Journal, JournalError
 from vvcd.service.monitor.history import History
 from vvcd.service.monitor.metrics import Metrics
 from vvcd.service.monitor.published import Published
 from vvcd.service.monitor.web import WebServer
-from vvcd.service.release import release_held
+from vvcd.service.release import (
+    COMMAND_PATIENCE_S,
+    LONGEST_S,
+    Patience,
+    release_held,
+    stop_patience,
+    unsure_after,
+)
 from vvcd.service.schedule import Schedule
 from vvcd.site import Site
 from vvcd.values import Event, Loop, Mode
@@ -39,7 +47,8 @@ Action = Callable[[], Awaitable[list[Event]]]
 async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | None = None) -> None:
     """Control the site until `stop` is set, or with no `stop` until a signal. Then hand back.
 
-    Whatever can be refused is refused before the first request to a device.
+    Whatever can be refused is refused before the first request to a device. A stop that may have
+    left a device held raises StillHeldError.
     """
     if not 0 < speed <= MAX_SPEED:
         raise InputError(f"--speed {speed:g}: give a number above 0, up to {MAX_SPEED}.")
@@ -47,6 +56,7 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
     def clock() -> float:
         return time.monotonic() * speed
 
+    refuse_root(site.path)
     station = load_station(site)
     fleet = Fleet(site, clock)
     folders = folders_for(site.path, site.service)
@@ -130,7 +140,7 @@ class ControlTask:
             case {"command": "log", "count": int(count)}:
                 return await asyncio.to_thread(self._journal.recent, min(count, 2**31))
             case {"command": "mode", "mode": mode} if mode in get_args(Mode):
-                return await self._in_turn(partial(self._cycle.set_mode, mode))
+                return await self._in_turn(partial(self._set_mode, mode))
             case {"command": "clear", "device": str(device)}:
                 return await self._in_turn(partial(self._clear, device))
             case {"command": "release"}:
@@ -176,13 +186,29 @@ class ControlTask:
     async def _clear(self, device: str) -> list[Event]:
         return self._cycle.clear(device)
 
+    async def _set_mode(self, mode: Mode) -> list[Event]:
+        async with self._notifier.vouching(LONGEST_S):
+            return await self._cycle.set_mode(mode, Patience(COMMAND_PATIENCE_S, self._pause))
+
     async def _release(self) -> list[Event]:
-        was_auto = self._cycle.mode == "auto"  # it must not stay so, or it would take them again
-        events = await self._cycle.set_mode("advisory") if was_auto else []
-        outcome = await release_held(self._site, self._fleet, may_write=was_auto)
+        site, cycle = self._site, self._cycle
+        was_auto = cycle.mode == "auto"  # it must not stay so, or it would take them again
+        patience = Patience(COMMAND_PATIENCE_S, self._pause)
+        async with self._notifier.vouching(2 * LONGEST_S):
+            events = await (
+                cycle.set_mode("advisory", patience) if was_auto else cycle.hand_back(patience)
+            )
+            if unsure_after(events):
+                patience = Patience(0)  # it is spent
+            releases = cycle.releases(entry.name for entry in (*site.steppers, *site.inverter))
+            outcome = await release_held(site, self._fleet, releases, patience, may_write=was_auto)
         with suppress(JournalError):  # the cycle raises the alarm
             await asyncio.to_thread(self._journal.record, [outcome])
         return [*events, outcome]
+
+    async def _pause(self, seconds: int) -> None:
+        self._publish([])  # the new mode shows, and the wait does not pass for a stall
+        await asyncio.sleep(seconds)
 
     async def _finish(self) -> None:
         self._stopping = True
@@ -190,8 +216,12 @@ class ControlTask:
         for _, done in self._requests:
             done.set_exception(VvcdError("The daemon stopped before it could do that."))
         log.info("Stopping, and handing back any device that is held.")
-        log_events(await self._cycle.hand_back())
+        async with self._notifier.vouching(LONGEST_S):
+            events = await self._cycle.hand_back(stop_patience(self._notifier.supervised))
+        log_events(events)
         log.info("Stopped.")
+        if unsure := unsure_after(events):
+            raise StillHeldError(unsure)
 
     def _publish(self, events: list[Event]) -> None:
         log_events(events)

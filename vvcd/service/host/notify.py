@@ -1,14 +1,17 @@
 """Tell systemd how the process is doing, as sd_notify(3) does. Without systemd, do nothing."""
 
+import asyncio
 import math
 import os
 import socket
 import time
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 
 from vvcd.service.escaping import printable
 
 PINGS_PER_PERIOD = 4  # systemd advises two; four leave most of the period for a slow cycle
+EXTENSION_S = 30  # the time that is asked for, again and again, while a stop is under way
 
 
 class Notifier:
@@ -17,6 +20,7 @@ class Notifier:
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
         self._address = "\0" + address[1:] if address.startswith("@") else address
+        self.supervised = bool(address)
         usec = os.environ.get("WATCHDOG_USEC", "")
         ours = os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
         period_s = int(usec) / 1e6 if ours and usec.isdecimal() and int(usec) else math.inf
@@ -41,6 +45,23 @@ class Notifier:
 
     def stopping(self) -> None:
         self._send("STOPPING=1")
+
+    @asynccontextmanager
+    async def vouching(self, limit_s: float) -> AsyncIterator[None]:
+        """Around long work: feed the watchdog and put off a stop's time-out, up to `limit_s`."""
+
+        async def vouch() -> None:
+            end_s = time.monotonic() + limit_s
+            while time.monotonic() < end_s:
+                self.alive()
+                self._send(f"EXTEND_TIMEOUT_USEC={EXTENSION_S * 10**6}")
+                await asyncio.sleep(min(self.interval_s, EXTENSION_S / PINGS_PER_PERIOD))
+
+        task = asyncio.create_task(vouch())
+        try:
+            yield
+        finally:
+            task.cancel()
 
     def _send(self, message: str) -> None:
         if self._address:
