@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
     from .days.day import Day
 
-STRATEGIES = ("adaptive", "shi-baran", "local")
+STRATEGIES = ("adaptive", "shi-baran", "volt-var", "local")
 MAX_METER_ERROR_PCT = 20
 
 app = new_app("Try vvcd on a simulated feeder.")
@@ -71,7 +71,7 @@ def study(
     plant: PlantFile = None,
     strategy: Annotated[
         list[str] | None,
-        typer.Option(metavar="S", help="adaptive, shi-baran or local. Repeat it to compare."),
+        typer.Option(metavar="S", help="adaptive, shi-baran, volt-var or local. Repeat it."),
     ] = None,
     meter_error: MeterError = 0,
     seed: Seed = 1,
@@ -79,6 +79,9 @@ def study(
     hours: Annotated[
         float | None, typer.Option(metavar="H", help="How long; else until midnight.")
     ] = None,
+    step: Annotated[
+        int, typer.Option(min=1, max=10, metavar="S", help="The plant's step. Below 10, PV trips.")
+    ] = 10,
     trace: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Write the taps and vars of every step.")
     ] = None,
@@ -108,6 +111,7 @@ def study(
             meter_error_pct=meter_error,
             seed=seed,
             start_s=start_s,
+            step_s=step,
             duration_s=None if hours is None else round(hours * 3600),
         )
         studies = []
@@ -214,7 +218,7 @@ def _strategies(asked: list[str], own: str, comparing: bool) -> list[str]:
             raise InputError(f'--strategy "{name}" is unknown. {suggest(name, STRATEGIES)}')
     names = asked or [own]
     if comparing and len(asked) < 2:
-        names = [*names, *(["local"] if asked else STRATEGIES)]
+        names = [*names, *(["volt-var", "local"] if asked else STRATEGIES)]
     return list(dict.fromkeys(names))
 
 

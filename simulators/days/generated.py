@@ -6,8 +6,7 @@ import numpy as np
 
 from vvcd.grid.opendss.script import open_circuit
 
-from ..plant.equipment import names_of
-from ..plant.wiring import activate, bus_of
+from ..plant.wiring import activate, bus_of, names_of
 from .day import DAY_S, Day, Floats, typical_load
 
 SUNRISE_H, SUNSET_H = 5.75, 18.75

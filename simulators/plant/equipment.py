@@ -1,28 +1,13 @@
-"""The plant's moving parts: each follows its own OpenDSS control until it is taken over."""
+"""Tap changers, capacitors and storage: each follows its own control until it is held."""
 
-import json
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from ..days.day import Floats
 from .points import StepperPoint
-from .wiring import activate, wire_capacitor, wire_inverter, wire_regulator
+from .wiring import activate, names_of, wire_capacitor, wire_regulator
 
-# The classes that steer inverters, and the property that lists which.
-_INVERTER_CONTROLS = {"invcontrol": "derlist", "expcontrol": "pvsystemlist"}
-_WATTS_FIRST = {"wattpriority": "yes", "pfpriority": "no"}  # as vvcd sets a held inverter
-
-
-def names_of(dss: Any, kind: str) -> list[str]:
-    """The enabled elements of a class."""
-    dss.Circuit.SetActiveClass(kind)
-    names = [name for name in dss.ActiveClass.AllNames() if name and name != "NONE"]
-    return [name for name in names if activate(dss, f"{kind}.{name}").Enabled()]
+MOTOR_S = 5  # a tap changer's time for one step
 
 
 class Regulator:
@@ -32,6 +17,7 @@ class Regulator:
         self._dss, self._controls = dss, controls
         self.name, self.column = name, f"tap.{name}"
         self.sensor, reach = wire_regulator(dss, controls[0])
+        self.element = dss.CktElement.Name()
         dss.RegControls.Name(controls[0])
         self._index = dss.RegControls.Idx()
         position = self.read()
@@ -45,6 +31,14 @@ class Regulator:
     def move(self, position: int) -> None:
         self._dss.RegControls.Idx(self._index)
         self._dss.RegControls.TapNumber(position)
+
+    def wait_for_motor(self) -> None:
+        """In short steps of time, its own control would step faster than a motor can."""
+        regulators = self._dss.RegControls
+        for control in self._controls:
+            regulators.Name(control)
+            regulators.Delay(max(regulators.Delay(), MOTOR_S))
+            regulators.TapDelay(max(regulators.TapDelay(), MOTOR_S))
 
     def hold(self, held: bool) -> None:
         self.held = held
@@ -61,6 +55,7 @@ class Bank:
         self._dss, self._controls = dss, controls
         self.name, self.column = name, f"cap.{name}"
         self.sensor = wire_capacitor(dss, name)
+        self.element = f"capacitor.{name}"
         self.point = StepperPoint(0, 1, self.read())
         self.held = False
 
@@ -116,81 +111,3 @@ def charging_for(dss: Any, stores: list[str], steps: float) -> Iterator[None]:
     for name, charge in before.items():
         dss.Storages.Name(name)
         dss.Storages.puSOC(min(max(charge + steps * (dss.Storages.puSOC() - charge), 0), 1))
-
-
-class Inverters:
-    """All the PVSystems, as arrays."""
-
-    def __init__(self, dss: Any) -> None:
-        self._dss = dss
-        self.names = names_of(dss, "pvsystem")
-        wired = [wire_inverter(dss, name) for name in self.names]
-        self.points = [point for point, _ in wired]
-        self.sensors = [pairs for _, pairs in wired]
-        self.rating_kva = np.array([point.rating_kva for point in self.points])
-        self._indices, self._own = [], []
-        for name in self.names:
-            dss.PVsystems.Name(name)
-            self._indices.append(dss.PVsystems.Idx())
-            self._own.append(self._own_setting())
-        self._members = {
-            (f"{kind}.{name}", key): self._listed(f"{kind}.{name}", key)
-            for kind, key in _INVERTER_CONTROLS.items()
-            for name in names_of(dss, kind)
-        }
-        self._held = np.zeros(len(self.names), dtype=bool)
-        self._asked_kvar = np.full(len(self.names), np.nan)
-
-    def _own_setting(self) -> dict[str, str]:
-        """Its priorities, and whichever of pf and kvar came last: the JSON keeps their order."""
-        given = json.loads(self._dss.Element.ToJSON())
-        modes = [(key, str(value)) for key, value in given.items() if key.lower() in ("pf", "kvar")]
-        priorities = {key: self._dss.Properties.Value(key) for key in _WATTS_FIRST}
-        return priorities | dict(modes[-1:] or [("pf", "1")])
-
-    def _listed(self, control: str, key: str) -> list[str]:
-        activate(self._dss, control)
-        listed = re.findall(r"[^\s,\[\]]+", self._dss.Properties.Value(key).lower())
-        prefix = "pvsystem." if key == "derlist" else ""
-        return listed or [prefix + name for name in self.names]
-
-    def steer(self) -> bool:
-        """Pass on the set points, and tell whether any inverter changed hands.
-
-        OpenDSS keeps each within what the watts leave of its rating.
-        """
-        asked = np.array([point.setpoint_kvar for point in self.points], dtype=float)
-        held = ~np.isnan(asked)
-        if changed_hands := bool((held != self._held).any()):
-            self._hand_over(held)
-        pv = self._dss.PVsystems
-        for i in np.flatnonzero(held & (asked != self._asked_kvar)).tolist():
-            pv.Idx(self._indices[i])
-            pv.kvar(asked[i])
-        self._asked_kvar = asked
-        return changed_hands
-
-    def _hand_over(self, held: NDArray[np.bool_]) -> None:
-        for i in np.flatnonzero(self._held != held).tolist():
-            activate(self._dss, f"pvsystem.{self.names[i]}")
-            for key, value in (_WATTS_FIRST if held[i] else self._own[i]).items():
-                self._dss.Properties.Value(key, value)
-        self._held, self._asked_kvar = held, np.full(len(held), np.nan)
-        taken = {name for name, is_held in zip(self.names, held, strict=True) if is_held}
-        for (control, key), members in self._members.items():
-            free = [name for name in members if name.removeprefix("pvsystem.") not in taken]
-            activate(self._dss, control).Enabled(bool(free))  # an empty list would mean all
-            if free:
-                self._dss(f"edit {control} {key}=[{' '.join(free)}]")
-
-    def read(self) -> tuple[Floats, Floats]:
-        """The kW and kvar that each delivers."""
-        lib = self._dss.dss_lib  # the wrappers' checks would cost as much as the power flow
-        select, get_kw = lib.PVSystems_Set_idx, lib.PVSystems_Get_kW
-        get_kvar = lib.PVSystems_Get_kvar
-        kw, kvar = [], []
-        for index in self._indices:
-            select(index)
-            kw.append(get_kw())
-            kvar.append(get_kvar())
-        return np.array(kw), np.array(kvar)

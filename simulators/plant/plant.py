@@ -1,36 +1,31 @@
 """The simulated feeder: OpenDSS alone, stepped through a day."""
 
 from collections.abc import Iterable
-from math import isclose, sqrt
+from math import inf
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from opendssdirect import DSSException
 
-from vvcd.errors import NoSolutionError, suggest
-from vvcd.grid.opendss.script import open_circuit
-from vvcd.site import Control, Device, Meter, Site, label
+from vvcd.errors import InputError, NoSolutionError, suggest
+from vvcd.grid.opendss.script import CONTROLS_UNSETTLED, open_circuit
+from vvcd.site import Site
 
 from ..days.day import Day, Floats, clock_text
-from .equipment import (
-    Bank,
-    Inverters,
-    Regulator,
-    charging_for,
-    find_banks,
-    find_regulators,
-    names_of,
-)
-from .points import MeterPoint, Point
-from .sensors import Sensors
-from .wiring import METERED_CLASSES, Metering, activate, bus_of, indices_of, wire_meter
+from .band import Bands
+from .connect import Connector
+from .drive import Drive
+from .equipment import Bank, Regulator, charging_for, find_banks, find_regulators
+from .inverters import Inverters
+from .switches import Switches, Switching, dead_among
+from .wiring import LIVE_PU, activate, names_of
 
-STEP_S = 10  # of a study and its trace
-LIVE_PU = 0.5  # below this a node is a neutral or dead, and no band applies
-SLACK_PU = 1e-4  # the solver's tolerance, so that a bus held at the very limit passes
-MOST_STEPS = 2  # what a tap changer's motor manages in one step of the plant
-LEVEL_TOLERANCE = 0.02  # 0.208 and 0.207846 kV are one level; 12.47 and 13.2 kV are two
+STEP_S = 10  # the longest, and the usual one
+MOST_STEPS = 2  # what a tap changer's motor manages in that time
+LEAST_ITERATIONS, LEAST_CONTROL_ITERATIONS = 100, 200  # a feeder file may ask for more
+START_ROUNDS = 4  # for curves and taps to settle on each other at the start
 
 
 class State(NamedTuple):
@@ -43,14 +38,20 @@ class State(NamedTuple):
     loss_kw: float
     import_kw: float
     load_kw: float
+    pv_lost_kw: float
     pv_kw: Floats  # in the order of Plant.inverters.names
     pv_kvar: Floats
     positions: tuple[int, ...]  # in the order of Plant.steppers
     voltages_pu: Floats  # in the order of Plant.nodes
+    outside: NDArray[np.bool_]  # likewise
 
 
 class Plant:
-    """`points` has the site's devices by name; the rest of the feeder runs by itself."""
+    """`points` has the site's devices by name; the rest of the feeder runs by itself.
+
+    At the usual step, inverters ride through any voltage, so that taps and vars alone tell the
+    whole day and OpenDSS can replay it. At a shorter `step_s` they trip.
+    """
 
     def __init__(
         self,
@@ -61,40 +62,118 @@ class Plant:
         meter_error_pct: float = 0,
         seed: int = 1,
         start_s: float = 0,
+        step_s: int = STEP_S,
+        switching: Iterable[Switching] = (),
+        volt_var: bool = False,
+        supervised: bool = True,
     ) -> None:
-        self.path, self._start_s = feeder_path, start_s
+        """`volt_var` puts every inverter on the default curve. Unsupervised, it has no points."""
+        self.path, self.step_s, self._start_s = feeder_path, step_s, start_s
+        self.unsettled_steps = 0  # in which the file's own controls ran out of iterations
         self.dss = dss = open_circuit(feeder_path)
-        self._circuit = dss.to_dss_python().ActiveCircuit  # gives arrays, not lists
-        dss("set maxiterations=100 maxcontroliter=200 tolerance=0.000001")
-        self._attach(day)
-        dss(f"set mode=duty stepsize={STEP_S} number=1 controlmode=static")
-        self.inverters = Inverters(dss)
-        self._solve(start_s)
-        dss("set controlmode=time")
-        regulators = find_regulators(dss)
-        banks = find_banks(dss)
+        self._day, self._drive = day, Drive(dss, feeder_path, day, start_s)
+        self._prepare_solver()
+        self._solve(start_s, controls=not volt_var)
+        self.inverters = Inverters(dss, volt_var=volt_var, trips=step_s < STEP_S)
+        self._bands = Bands(dss, site.control)
+        self.nodes, self.source_bus = self._bands.nodes, self._bands.source_bus
+        self._switches = Switches(dss)
+        self._planned = sorted(switching, key=lambda move: move.time_s)
+        for move in self._planned:
+            self._check_line(move.line)
+        regulators, banks = find_regulators(dss), find_banks(dss)
         self.steppers: list[Regulator | Bank] = [*regulators.values(), *banks.values()]
         self._stores = names_of(dss, "storage")
         self._others = [
             f"{k}.{name}" for k in ("generator", "storage") for name in names_of(dss, k)
         ]
-        self._watch(site.control)
-        self.points: dict[str, Point] = {}
-        self._sensors = self._connect(site, regulators, banks, meter_error_pct, seed)
+        self._dead: set[str] = set()
+        connector = Connector(dss, feeder_path, site if supervised else _without_devices(site))
+        self._sensors = connector.connect(
+            self.inverters, regulators, banks, self._switches, meter_error_pct, seed
+        )
+        self.points = connector.points
+        for row, gain in self._sensors.inverter_gains().items():
+            self.inverters.gain[row] = gain
+        self._clock_s = start_s
+        self._start(volt_var)
         self.state = self._observe(start_s)
+        for regulator in regulators.values() if step_s < STEP_S else ():
+            regulator.wait_for_motor()
 
     def step(self, time_s: float) -> State:
         """Obey the points, solve the feeder at a time since the first midnight, and measure.
 
-        Time stands still before `start_s`, and the day repeats after its end.
+        The day stands still before `start_s`, and repeats after its end.
         """
-        time_s = max(time_s, self._start_s)
-        self._factors[:] = self._day.at(time_s)
-        edited = self.inverters.steer()
+        elapsed_s = time_s - self._clock_s if time_s > self._clock_s else self.step_s
+        self._clock_s, time_s = time_s, max(time_s, self._start_s)
+        passed_s = time_s - self.state.time_s
+        self._drive.go_to(time_s)
+        while self._planned and self._planned[0].time_s <= time_s:
+            self.switch(*self._planned.pop(0)[1:])
+        edited = self.inverters.steer(elapsed_s) | self._steer_steppers()
+        with charging_for(self.dss, self._stores, passed_s / self.step_s):
+            self._solve(time_s)
+        if self._follow_own_controls(time_s) or edited:
+            self._renumber()
+        self.inverters.settle(lambda: self._solve(time_s, controls=False))
+        self.inverters.protect(passed_s)
+        self.state = self._observe(time_s)
+        return self.state
+
+    def switch(self, line: str, closed: bool) -> None:
+        """Open or close a Line. Whatever that leaves dead stops, and the next step shows it."""
+        self._switches.move(self._check_line(line), closed)
+        self.dss.Solution.SolveDirect()  # only the sources drive this, so no island stays alive
+        self._renumber()
+        self.inverters.protect(0, switched=True)
+        self._dead = dead_among(self.dss, [*self._others, *(s.element for s in self.steppers)])
+        for name in self._others:
+            activate(self.dss, name).Enabled(name not in self._dead)
+        self.dss.Solution.SolveDirect()
+        self._renumber()
+
+    def _check_line(self, line: str) -> str:
+        name, known = line.lower().removeprefix("line."), self._switches.names
+        if name not in known:
+            raise InputError(f'{self.path} has no line "{name}" to switch. {suggest(name, known)}')
+        return name
+
+    def _prepare_solver(self) -> None:
+        solution = self.dss.Solution
+        solution.MaxIterations(max(solution.MaxIterations(), LEAST_ITERATIONS))
+        solution.MaxControlIterations(
+            max(solution.MaxControlIterations(), LEAST_CONTROL_ITERATIONS)
+        )
+        self.dss("set tolerance=0.000001")
+        self.dss(f"set mode=duty stepsize={self.step_s} number=1 controlmode=static")
+
+    def _start(self, volt_var: bool) -> None:
+        """Let every control settle at the first values, and from then on take its time."""
+        start_s = self._start_s
+        self.inverters.protect(0, switched=True)
+        for _ in range(START_ROUNDS if volt_var else 1):
+            if self.inverters.steer(inf):
+                self._solve(start_s, controls=False)
+                self._renumber()
+            self.inverters.settle(lambda: self._solve(start_s, controls=False))
+            if volt_var:
+                with charging_for(self.dss, self._stores, 0):
+                    self._solve(start_s)
+        for stepper in self.steppers:
+            stepper.point.position = stepper.read()
+        self.dss("set controlmode=time")
+        if not (self._bands.read_pu() > LIVE_PU).any():
+            raise NoSolutionError(f"{self.path}: no node has a voltage at {clock_text(start_s)}.")
+
+    def _steer_steppers(self) -> bool:
+        """True if that edited the circuit. A dead one's own control has no power to move it."""
+        edited = False
         for stepper in self.steppers:
             point = stepper.point
-            if point.held != stepper.held:
-                stepper.hold(point.held)
+            if (suspended := point.held or stepper.element in self._dead) != stepper.held:
+                stepper.hold(suspended)
                 edited = True
             if point.target is not None:
                 target = min(max(point.target, point.lowest), point.highest)
@@ -102,42 +181,20 @@ class Plant:
                 point.operations += abs(target - point.position)
                 point.position, point.target = target, None
                 edited = True
-        with charging_for(self.dss, self._stores, (time_s - self.state.time_s) / STEP_S):
-            self._solve(time_s)
-        # An edit can make OpenDSS number its nodes anew, in an order that depends on which
-        # controls are enabled.
-        if self._follow_own_controls(time_s) or edited:
-            self._watched = indices_of(self.nodes, self.dss.Circuit.AllNodeNames())
-            self._sensors.renumber()
-        self.state = self._observe(time_s)
-        return self.state
+        return edited
 
-    def _attach(self, day: Day) -> None:
-        """Give each column a one-point shape that reads our array, so a step edits nothing."""
-        dss = self.dss
-        loads, pvs = names_of(dss, "load"), names_of(dss, "pvsystem")
-        day.check_names(self.path, dss.Loads.AllNames(), dss.PVsystems.AllNames())
-        columns = {f"load.{name}": day.column_for("load", name) for name in loads}
-        columns |= {f"pvsystem.{name}": day.column_for("pv", name) for name in pvs}
-        self._day, self._factors = day, day.at(self._start_s).copy()
-        lib, ffi = dss.dss_lib, dss.dss_ffi
-        for column in sorted(set(columns.values())):
-            dss(f"new loadshape.vvcd_day_{column} npts=1 sinterval={STEP_S}")
-            dss.LoadShape.Name(f"vvcd_day_{column}")
-            factor = ffi.cast("double *", self._factors[column:].ctypes.data)
-            lib.LoadShapes_Set_Points(1, ffi.NULL, factor, ffi.NULL, True, False, 1)
-        for element, column in columns.items():
-            activate(dss, element)
-            dss.Properties.Value("duty", f"vvcd_day_{column}")
+    def _renumber(self) -> None:
+        """An edit can make OpenDSS number its nodes anew, by which controls are enabled."""
+        for reader in (self._bands, self._sensors.voltmeters, self.inverters.voltmeters):
+            reader.renumber()
 
     def _solve(self, time_s: float, *, controls: bool = True) -> None:
         solution, reason = self.dss.Solution, "the power flow does not converge"
         try:
             if controls:
-                solution.Hour(int(time_s // 3600))
-                solution.Seconds(time_s % 3600)
-                solution.Solve()
+                self._solve_with_controls(time_s)
             else:
+                solution.InitSnap()
                 solution.SolveNoControl()
             if solution.Converged():
                 return
@@ -145,8 +202,22 @@ class Plant:
             reason = f"OpenDSS says: {' '.join(str(error).split())}"
         raise NoSolutionError(
             f"{self.path}: no solution at {clock_text(time_s)} of {self._day.name}: {reason}. "
-            "Check that the feeder carries that load and PV, and that its controls settle."
+            "Check that the feeder carries that load and PV."
         )
+
+    def _solve_with_controls(self, time_s: float) -> None:
+        """Controls that never settle are left where their last iteration put them."""
+        solution = self.dss.Solution
+        solution.Hour(int(time_s // 3600))
+        solution.Seconds(time_s % 3600)
+        try:
+            solution.Solve()
+        except DSSException as error:
+            if error.args[0] != CONTROLS_UNSETTLED:
+                raise
+            self.unsettled_steps += 1
+            self.dss("set number=1")  # any command lifts the engine's stop
+            solution.SolveNoControl()
 
     def _follow_own_controls(self, time_s: float) -> bool:
         """Count their moves. True if one with no delays outran any motor, and was reined in."""
@@ -163,104 +234,35 @@ class Plant:
             self._solve(time_s, controls=False)
         return reined
 
-    def _watch(self, control: Control) -> None:
-        """Find the nodes that are scored, and each one's band."""
-        dss = self.dss
-        dss.Vsources.First()
-        self.source_bus = bus_of(dss.CktElement.BusNames()[0])
-        left_out = {self.source_bus, *(bus.lower() for bus in control.ignore_buses)}
-        bands = {}
-        for bus in dss.Circuit.AllBusNames():
-            dss.Circuit.SetActiveBus(bus)
-            kv = dss.Bus.kVBase() * sqrt(3)
-            levels = (v for v in control.level if isclose(v.kv, kv, rel_tol=LEVEL_TOLERANCE))
-            bands[bus] = next(levels, control)
-        nodes = dss.Circuit.AllNodeNames()
-        self._watched = np.flatnonzero([bus_of(n) not in left_out for n in nodes])
-        self.nodes: list[str] = [nodes[i] for i in self._watched]
-        self._low_pu = np.array([bands[bus_of(n)].v_min_pu for n in self.nodes]) - SLACK_PU
-        self._high_pu = np.array([bands[bus_of(n)].v_max_pu for n in self.nodes]) + SLACK_PU
-
-    def _connect(
-        self,
-        site: Site,
-        regulators: dict[str, Regulator],
-        banks: dict[str, Bank],
-        error_pct: float,
-        seed: int,
-    ) -> Sensors:
-        problems: list[str] = []
-
-        def exists(entry: Device, what: str, known: dict[str, Any]) -> bool:
-            if entry.element_name not in known:
-                problems.append(self._lacks(entry, what, known))
-            return entry.element_name in known
-
-        rows = {name: row for row, name in enumerate(self.inverters.names)}
-        inverters, steppers, meters = [], [], []
-        for inverter in site.inverter:
-            if exists(inverter, "PVSystem", rows):
-                row = rows[inverter.element_name]
-                self.points[inverter.name] = point = self.inverters.points[row]
-                inverters.append((point, row, self.inverters.sensors[row]))
-        for entries, what, known in (
-            (site.tap_changer, "transformer with a RegControl", regulators),
-            (site.capacitor, "capacitor", banks),
-        ):
-            for entry in entries:
-                if exists(entry, what, known):
-                    stepper = known[entry.element_name]
-                    self.points[entry.name] = stepper.point
-                    steppers.append((stepper.point, stepper.sensor))
-        for meter in site.meter:
-            if metering := self._find_meter(meter, problems):
-                self.points[meter.name] = meter_point = MeterPoint()
-                meters.append((meter_point, metering))
-        site.refuse(problems)
-        return Sensors(self.dss, inverters, steppers, meters, error_pct, seed)
-
-    def _find_meter(self, meter: Meter, problems: list[str]) -> Metering | None:
-        known = [n.lower() for n in self.dss.Circuit.AllElementNames()]
-        known = [name for name in known if name.partition(".")[0] in METERED_CLASSES]
-        choices = (meter.element_name, *(f"{k}.{meter.element_name}" for k in METERED_CLASSES))
-        name = next((name for name in choices if name in known), None)
-        if name is None or not activate(self.dss, name).Enabled():
-            problems.append(self._lacks(meter, "line, transformer, reactor or source", known))
-        elif meter.terminal > (terminals := self.dss.CktElement.NumTerminals()):
-            problems.append(
-                f"{label(meter)}: {name} has {terminals} terminals. Choose one of them."
-            )
-        else:
-            return wire_meter(self.dss, name, meter.terminal)
-        return None
-
-    def _lacks(self, entry: Device, what: str, known: Iterable[str]) -> str:
-        name = entry.element_name
-        return f'{label(entry)}: {self.path.name} has no {what} "{name}". {suggest(name, known)}'
-
     def _observe(self, time_s: float) -> State:
-        circuit = self.dss.Circuit
-        volts = self._circuit.AllBusVmagPu[self._watched]
-        live = volts > LIVE_PU
-        served = volts[live]
-        if not len(served):
-            raise NoSolutionError(f"{self.path}: no node has a voltage at {clock_text(time_s)}.")
-        outside = (live & ((volts < self._low_pu) | (volts > self._high_pu))).any()
-        pv_kw, pv_kvar = self.inverters.read()
+        circuit, inverters = self.dss.Circuit, self.inverters
+        volts = self._bands.read_pu()
+        served, outside = volts[volts > LIVE_PU], self._bands.outside(volts)
+        if not len(served):  # the whole feeder is switched off
+            served = np.array([max(circuit.AllBusMagPu())])
+        inverters.read()
         if self.points:
-            self._sensors.measure(pv_kw, pv_kvar)
+            self._sensors.measure(inverters.kw, inverters.kvar, self._clock_s)
         loss_kw, import_kw = circuit.Losses()[0] / 1e3, -circuit.TotalPower()[0]
-        others_kw = sum(activate(self.dss, name).TotalPowers()[0] for name in self._others)
+        others = (name for name in self._others if name not in self._dead)
+        others_kw = sum(activate(self.dss, name).TotalPowers()[0] for name in others)
         return State(
             time_s=time_s,
             v_min_pu=float(served.min()),
             v_max_pu=float(served.max()),
-            out_of_band=bool(outside),
+            out_of_band=bool(outside.any()),
             loss_kw=loss_kw,
             import_kw=import_kw,
-            load_kw=import_kw + float(pv_kw.sum()) - others_kw - loss_kw,
-            pv_kw=pv_kw,
-            pv_kvar=pv_kvar,
+            load_kw=import_kw + float(inverters.kw.sum()) - others_kw - loss_kw,
+            pv_lost_kw=inverters.lost_kw(),
+            pv_kw=inverters.kw,
+            pv_kvar=inverters.kvar,
             positions=tuple([stepper.point.position for stepper in self.steppers]),
             voltages_pu=volts,
+            outside=outside,
         )
+
+
+def _without_devices(site: Site) -> Site:
+    tables = ("inverter", "tap_changer", "capacitor", "meter", "switch")
+    return site.model_copy(update={table: [] for table in tables})

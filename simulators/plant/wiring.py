@@ -10,6 +10,7 @@ from .points import InverterPoint
 
 Pair = tuple[int, int]  # a voltage is measured from the first node to the second
 METERED_CLASSES = ("line", "transformer", "reactor", "vsource")
+LIVE_PU = 0.5  # below this a node is a neutral or dead, and no band applies
 PHASES = (1, 2, 3)  # higher node numbers are neutrals
 
 
@@ -25,6 +26,13 @@ def activate(dss: Any, element: str) -> Any:
     return dss.CktElement
 
 
+def names_of(dss: Any, kind: str) -> list[str]:
+    """The enabled elements of a class."""
+    dss.Circuit.SetActiveClass(kind)
+    names = [name for name in dss.ActiveClass.AllNames() if name and name != "NONE"]
+    return [name for name in names if activate(dss, f"{kind}.{name}").Enabled()]
+
+
 def bus_of(node: str) -> str:
     return node.partition(".")[0].lower()
 
@@ -33,6 +41,27 @@ def indices_of(wanted: list[str], nodes: list[str]) -> NDArray[np.intp]:
     """-1 for a node that is gone, which can be only a dead one that a disabled control named."""
     indices = {node: place for place, node in enumerate(nodes)}
     return np.array([indices.get(node, -1) for node in wanted], dtype=np.intp)
+
+
+class Voltmeters:
+    """Reads across pairs of nodes, and keeps to them when OpenDSS numbers its nodes anew."""
+
+    def __init__(self, dss: Any, pairs: list[Pair]) -> None:
+        self._dss, self._circuit = dss, dss.to_dss_python().ActiveCircuit
+        self._pairs = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        self._nodes: list[str] = dss.Circuit.YNodeOrder()
+        self._from, self._to = self._pairs
+        self._volts = np.zeros(len(self._nodes) + 1, dtype=complex)  # ground comes first
+
+    def renumber(self) -> None:
+        nodes = self._dss.Circuit.YNodeOrder()
+        self._from, self._to = np.append(0, indices_of(self._nodes, nodes) + 1)[self._pairs]
+        self._volts = np.zeros(len(nodes) + 1, dtype=complex)
+
+    def read(self) -> NDArray[np.float64]:
+        volts = self._volts
+        volts[1:] = self._circuit.YNodeVarray.view(complex)
+        return np.asarray(np.abs(volts[self._from] - volts[self._to]))
 
 
 def _is_delta(dss: Any) -> bool:

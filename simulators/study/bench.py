@@ -1,7 +1,7 @@
 """The daemon's own cycle and drivers against the plant, in virtual time."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from vvcd.field.fleet import Fleet
@@ -15,6 +15,7 @@ from ..days.day import Day
 from ..devices.inverter import Build
 from ..devices.rack import Rack
 from ..plant.plant import STEP_S, Plant
+from ..plant.switches import Switching
 
 
 class Bench:
@@ -36,6 +37,9 @@ class Bench:
         journal: Journal | None = None,
         mode: Mode | None = "auto",
         builds: Mapping[str, Build] | None = None,
+        step_s: int = STEP_S,
+        switching: Iterable[Switching] = (),
+        volt_var: bool = False,
     ) -> None:
         self.site, self.station = site, load_station(site)
         self.time_s = self._origin_s = start_s - warm_up_s
@@ -46,6 +50,9 @@ class Bench:
             meter_error_pct=meter_error_pct,
             seed=seed,
             start_s=start_s,
+            step_s=step_s,
+            switching=switching,
+            volt_var=volt_var,
         )
         self.rack = Rack(site, self.plant.points, self.clock, builds)
         self.connect = self.rack.connect
@@ -81,10 +88,11 @@ class Bench:
             due = self._due()
             return await self.cycle.run(due) if due and self.running else []
         finally:
-            self.time_s += STEP_S
+            self.time_s += self.plant.step_s
 
     async def run(self, seconds: float) -> list[Event]:
-        return [event for _ in range(int(seconds // STEP_S)) for event in await self.step()]
+        steps = int(seconds // self.plant.step_s)
+        return [event for _ in range(steps) for event in await self.step()]
 
     def _due(self) -> list[Loop]:
         due = [loop for loop, next_s in self._next_s.items() if next_s <= self.clock()]

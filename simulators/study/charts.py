@@ -16,13 +16,13 @@ from vvcd.service.escaping import printable
 from vvcd.site import Site
 
 from ..days.day import Floats, clock_text
-from ..plant.plant import LIVE_PU, STEP_S
+from ..plant.wiring import LIVE_PU
 from .layout import spans_of
 from .run import Study
 
 WIDTH_IN = 10
 POINTS = 720  # of a curve: about one to a pixel
-COLOURS = {"adaptive": "#0b7a75", "shi-baran": "#6d55c4", "local": "#c0670f"}
+COLOURS = {"adaptive": "#0b7a75", "shi-baran": "#6d55c4", "volt-var": "#2a6fbb", "local": "#c0670f"}
 INK, GREY, RED, SUN = "#22303c", "#8b96a1", "#d1242f", "#e9a800"
 PHASE_COLOURS = {"secondary": "#c9d0d6", "a": "#2a6fbb", "b": "#d9822b", "c": "#3a9a5b"}
 TAP_COLOURS = (INK, "#2a6fbb", "#d9822b", "#3a9a5b", "#9b59b6", "#17a2b8", "#a0522d", "#e377c2")
@@ -140,7 +140,7 @@ def draw_taps(axes: Axes, study: Study, moves: Sequence[Move]) -> dict[tuple[str
         alike = [m for m in moves if m[-2:] == (reason, escalated) and m.column in colours]
         label = f"{reason}, escalated" if escalated else reason
         (keys["reason", label],) = axes.plot(
-            [(move.time_s + STEP_S) / 3600 for move in alike],
+            [(move.time_s + record.step_s) / 3600 for move in alike],
             [move.position for move in alike],
             linestyle="none",
             marker=MARKERS.get(reason, "P"),
@@ -221,7 +221,7 @@ def profiles(studies: Sequence[Study], site: Site) -> Figure:
 
 def time_axis(axes: Axes, study: Study) -> None:
     first_h = study.record.series("time_s")[0] / 3600
-    span_h = study.record.count * STEP_S / 3600
+    span_h = study.record.count * study.record.step_s / 3600
     tick_min = next(m for m in (1, 2, 5, 10, 15, 30, 60, 120, 180) if span_h * 60 / m <= 8)
     axes.set_xlim(first_h, first_h + span_h)
     axes.xaxis.set_major_locator(MultipleLocator(tick_min / 60))

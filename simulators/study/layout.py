@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 
-from ..plant.plant import LEVEL_TOLERANCE, Plant
+from ..plant.band import LEVEL_TOLERANCE
+from ..plant.plant import Plant
 from ..plant.wiring import PHASES, bus_of
 
 # By OpenDSS's unit codes. A length with no unit counts as km, as it does in OpenDSS's own plots.

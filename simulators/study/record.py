@@ -6,16 +6,25 @@ from typing import TextIO
 import numpy as np
 
 from ..days.day import Floats, clock_text
-from ..plant.plant import STEP_S, Plant, State
+from ..plant.plant import Plant, State
 
-SERIES = ("time_s", "v_min_pu", "v_max_pu", "out_of_band", "loss_kw", "import_kw", "load_kw")
+SERIES = (
+    "time_s",
+    "v_min_pu",
+    "v_max_pu",
+    "out_of_band",
+    "loss_kw",
+    "import_kw",
+    "load_kw",
+    "pv_lost_kw",
+)
 
 
 class Record:
     """Keeps totals and extremes, and every node's voltage only at the highest and the lowest."""
 
     def __init__(self, plant: Plant, steps: int) -> None:
-        self.plant, self.count = plant, 0
+        self.plant, self.count, self.step_s = plant, 0, plant.step_s
         inverters = len(plant.inverters.names)
         self._series = np.zeros((steps, len(SERIES)))
         self.positions = np.zeros((steps, len(plant.steppers)), dtype=np.int16)
@@ -44,10 +53,10 @@ class Record:
 
     def score(self) -> dict[str, float]:
         def energy_kwh(name: str) -> float:
-            return round(float(self.series(name).sum()) * STEP_S / 3600, 1)
+            return round(float(self.series(name).sum()) * self.step_s / 3600, 1)
 
         return {
-            "violation_s": int(self.series("out_of_band").sum()) * STEP_S,
+            "violation_s": int(self.series("out_of_band").sum()) * self.step_s,
             "v_min": round(self.lowest.v_min_pu, 4),
             "v_max": round(self.highest.v_max_pu, 4),
             "tap_steps": self.moves("tap"),
@@ -55,6 +64,7 @@ class Record:
             "import_kwh": energy_kwh("import_kw"),
             "load_kwh": energy_kwh("load_kw"),
             "capacitor_switches": self.moves("cap"),
+            "pv_lost_kwh": energy_kwh("pv_lost_kw"),
         }
 
     def write_trace(self, file: TextIO) -> None:

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from vvcd.site import Site, TapChanger
 
 from ..days.day import Day, clock_text
-from ..plant.plant import STEP_S
 from . import charts
 from .run import Study, notes_on
 from .verdict import figures, verdict
@@ -63,7 +62,7 @@ def render_report(
     )
     environment.filters["clock"] = clock_text
     template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
-    end = clock_text(start_s + record.count * STEP_S)[:5].replace("00:00", "24:00")
+    end = clock_text(start_s + record.count * record.step_s)[:5].replace("00:00", "24:00")
     return environment.from_string(template).render(
         site=site,
         day=day,

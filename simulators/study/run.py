@@ -13,11 +13,13 @@ from vvcd.values import Event
 
 from ..days.day import DAY_S, Day
 from ..plant.plant import STEP_S, Plant
+from ..plant.switches import Switching
 from ..plant.wiring import bus_of
 from .bench import Bench
 from .record import Record
 
 WARM_UP_S = 3600  # unscored, so that the controller starts the day settled
+UNSUPERVISED = ("volt-var", "local")
 
 Progress = Callable[[float], None]  # takes the share that is done
 
@@ -60,22 +62,31 @@ def run_study(
     seed: int = 1,
     start_s: int = 0,
     duration_s: int | None = None,
+    step_s: int = STEP_S,
+    switching: Iterable[Switching] = (),
     progress: Progress = lambda share: None,
 ) -> Study:
     """`strategy` is the site's unless given; the run lasts until midnight unless told."""
     strategy = strategy or site.control.strategy
-    steps = max(int(DAY_S - start_s if duration_s is None else duration_s) // STEP_S, 1)
-    if strategy == "local":
-        none: dict[str, Any] = {"inverter": [], "tap_changer": [], "capacitor": [], "meter": []}
-        path = plant_path or site.resolve(site.feeder)
-        plant = Plant(path, site.model_copy(update=none), day, start_s=start_s)
+    steps = max(int(DAY_S - start_s if duration_s is None else duration_s) // step_s, 1)
+    if strategy in UNSUPERVISED:
+        plant = Plant(
+            plant_path or site.resolve(site.feeder),
+            site,
+            day,
+            start_s=start_s,
+            step_s=step_s,
+            switching=switching,
+            volt_var=strategy == "volt-var",
+            supervised=False,
+        )
         record = Record(plant, steps)
         for step in range(steps):
-            record.add(plant.step(start_s + step * STEP_S))
+            record.add(plant.step(start_s + step * step_s))
             progress((step + 1) / steps)
         return Study(strategy, record, [])
     # Margins shrink with the poll period, so the controller must know the one that it gets.
-    poll_s = max(site.control.poll_s, STEP_S)
+    poll_s = max(site.control.poll_s, step_s)
     control = site.control.model_copy(update={"strategy": strategy, "poll_s": poll_s})
     bench = Bench(
         site.model_copy(update={"control": control}),
@@ -84,13 +95,15 @@ def run_study(
         meter_error_pct=meter_error_pct,
         seed=seed,
         start_s=start_s,
-        warm_up_s=WARM_UP_S,
+        warm_up_s=WARM_UP_S // step_s * step_s,
+        step_s=step_s,
+        switching=switching,
     )
     return asyncio.run(_supervise(bench, steps, progress))
 
 
 async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
-    unscored = WARM_UP_S // STEP_S
+    unscored = WARM_UP_S // bench.plant.step_s
     for step in range(unscored):
         await bench.step()
         progress(step / (unscored + steps))

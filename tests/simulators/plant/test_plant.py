@@ -42,19 +42,9 @@ def day_of(*rows):
     return Day("the day", [row[0] for row in rows], ("load", "pv"), np.array(rows, float)[:, 1:])
 
 
-@pytest.fixture
-def small(tmp_path):
-    def build(more="", rows=((0, 1, 0.5),), meter_error_pct=0, seed=1, **tables):
-        (tmp_path / "small.dss").write_text(SMALL + more)
-        site, day = site_with(**DEVICES | tables), day_of(*rows)
-        return Plant(tmp_path / "small.dss", site, day, meter_error_pct=meter_error_pct, seed=seed)
-
-    return build
-
-
 def run(plant, seconds):
-    for _ in range(seconds // 10):
-        plant.step(plant.state.time_s + 10)
+    for _ in range(seconds // plant.step_s):
+        plant.step(plant.state.time_s + plant.step_s)
 
 
 def referee(shared, *arguments):

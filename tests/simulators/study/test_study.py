@@ -62,12 +62,12 @@ def test_the_referee_confirms_a_day_under_the_daemons_cycle(shared, folder):
     assert set(folder.iterdir()) - before == {folder / "trace.csv"}
 
 
-def test_a_report_compares_all_three_and_the_json_and_trace_are_the_sites_own(folder):
+def test_a_report_compares_all_four_and_the_json_and_trace_are_the_sites_own(folder):
     part = ("--start=11:00", "--hours=0.25")
     done = study(*part, "--report=report.html", "--trace=trace.csv", "--json")
     score = json.loads(done.stdout)
     strategies = [each["strategy"] for each in (score, *score["compared"])]
-    assert strategies == ["adaptive", "shi-baran", "local"]
+    assert strategies == ["adaptive", "shi-baran", "volt-var", "local"]
     rows = list(csv.DictReader((folder / "trace.csv").read_text().splitlines()))
     assert (rows[0]["time"], rows[-1]["time"], len(rows)) == ("11:00:00", "11:14:50", 90)
     assert any(float(row["kvar.pv890a"]) for row in rows)
