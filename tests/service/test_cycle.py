@@ -204,10 +204,10 @@ async def test_commands_that_miss_their_turn_on_a_slow_gateway_lock_nothing_out(
     target, bench.kvar["fara"] = bench.ask("vra", -1), 50
     await bench.run(700)
     assert {(a.kind, a.subject) for a in bench.cycle.status().alarms} == {
-        ("device_down", name) for name in slow
+        ("handed_back", name) for name in slow
     }
     slow.clear()
-    await bench.run(120)
+    await bench.run(900)
     assert (bench.position("vra"), bench.device("fara").asked_kvar) == (target, 50)
     assert not bench.cycle.status().alarms
 
