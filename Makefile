@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo dev test lint figures
+.PHONY: demo dev test lint figures vm-test
 
 demo: $(VENV)/.run
 	@$(BIN)/vvcd-sim demo
@@ -20,6 +20,9 @@ lint: dev
 
 figures: dev
 	$(BIN)/python -m tests.benchmarks
+
+vm-test:
+	$(PYTHON) -m tests.vm
 
 $(VENV)/.run: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
