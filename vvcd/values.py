@@ -76,6 +76,7 @@ class StepperReading(NamedTuple):
     ready: bool  # False while it moves or cannot take a command
     has_timer: bool  # it returns to its own control when the lease runs out
     held: bool  # its own control is suspended for a remote one
+    latched: bool = False  # a raise or lower coil is still set; `hold` and `release` clear it
 
 
 class MeterReading(NamedTuple):
@@ -130,6 +131,9 @@ class Outcome(NamedTuple):
 
 
 PRETENCE = "it acknowledged"  # begins the detail of a write that did not read back
+# On a slow line these are no fault of the device: the detail of an Outcome, and a Sample's error.
+NO_TURN = "its turn on the link did not come in time, so it was not sent"
+NOT_ASKED = "it has not answered yet"
 
 
 AlarmKind = Literal[

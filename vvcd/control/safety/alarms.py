@@ -9,7 +9,7 @@ from vvcd.control.safety.limiter import Limiter
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import Alarm, AlarmKind, Event, InverterReading, StepperReading
+from vvcd.values import NOT_ASKED, Alarm, AlarmKind, Event, InverterReading, StepperReading
 
 # How long a condition must last to raise its alarm. Kinds that are not here raise it at once.
 DELAY_S: dict[AlarmKind, float] = {
@@ -57,9 +57,15 @@ def _data(alarm: Alarm) -> dict[str, str]:
 
 def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     for name, why in snapshot.down.items():
-        yield Alarm("device_down", name, f"{name} is down: {why}.")
-    for name, (_, times, _, _, why) in limiter.failures.items():
-        if times >= MANY_FAILURES and name in snapshot.trusted and name not in limiter.locked:
+        if why != NOT_ASKED:
+            yield Alarm("device_down", name, f"{name} is down: {why}.")
+    for name, failure in limiter.failures.items():
+        why = failure.detail
+        if (
+            failure.own_times >= MANY_FAILURES
+            and name in snapshot.trusted
+            and name not in limiter.locked
+        ):
             yield Alarm("device_down", name, f"{name} answers, but its commands fail: {why}.")
     for name, why in snapshot.doubted.items():
         yield Alarm("bad_data", name, f"{name} is not believed: {why}.")
@@ -81,8 +87,10 @@ def left_held(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     """Outside auto mode, the devices that no timer will return to their own control."""
     for name, reading in snapshot.trusted.items():
         timeless = isinstance(reading, InverterReading | StepperReading) and not reading.has_timer
-        if timeless and limiter.reads_held(snapshot, name):
-            mend = "Stop the daemon, then run `vvcd release SITE`"
+        mend = "Stop the daemon, then run `vvcd release SITE`"
+        if isinstance(reading, StepperReading) and reading.latched:
+            yield Alarm("no_timer", name, f"{name} has a raise or lower coil still set. {mend}.")
+        elif timeless and limiter.reads_held(snapshot, name):
             yield Alarm("no_timer", name, f"{name} is still held, and has no timer. {mend}.")
 
 

@@ -1,6 +1,7 @@
 """The limits on what inverters are sent, and the watch on whether they give what they took."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import inf
 from typing import Any
 
@@ -14,7 +15,7 @@ from vvcd.control.safety.leases import Leases
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.grid.model import Floats
-from vvcd.values import Command, Curve, InverterReading, OwnerSettings
+from vvcd.values import NO_TURN, Command, Curve, InverterReading, Outcome, OwnerSettings
 
 CURVES_PER_HOUR = 6
 # An inverter does not follow if it stays this far from its set point for this long, and comes no
@@ -33,6 +34,7 @@ class InverterGuard:
         }
         self.owners: dict[str, OwnerSettings] = {}  # of each that vvcd has written to
         self.changed = False  # since it was last stored
+        self._unsent: list[Command] = []  # their turn on the link did not come
         self._astray: dict[str, tuple[float, float]] = {}  # since when, and its kvar then
 
     def observe(self, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
@@ -63,6 +65,7 @@ class InverterGuard:
         self, plan: Plan, authority: Authority, kw: Floats, now_s: float
     ) -> Iterator[Command]:
         """What is allowed of the plan's set points, curves and limits, and the renewals due."""
+        plan = self._with_unsent(plan, len(kw))
         news = plan.kvar is not None or plan.curves or plan.limit_kw is not None
         if not (news or self._leases.any_due(now_s) or self._limit_leases.any_due(now_s)):
             return
@@ -87,6 +90,25 @@ class InverterGuard:
                 yield self._command(Command(name, "hold"), reading)
             if (limit_kw := self._limit_kw(name, plan, reading, now_s)) is not None:
                 yield self._command(Command(name, "limit", limit_kw), reading)
+
+    def _with_unsent(self, plan: Plan, count: int) -> Plan:
+        """What missed its turn in the last cycle is asked again, unless the plan has newer."""
+        unsent, self._unsent = self._unsent, []
+        if not unsent:
+            return plan
+        older = {"vars": np.full(count, np.nan), "limit": np.full(count, np.nan)}
+        curves = {}
+        for command in unsent:
+            i = self.station.inverters[command.device]
+            if command.curve:
+                curves[i] = command.curve
+            elif command.action in older:
+                older[command.action][i] = command.value
+        kvar, limit_kw = (
+            old if new is None else np.where(np.isnan(new), old, new)
+            for old, new in zip(older.values(), (plan.kvar, plan.limit_kw), strict=True)
+        )
+        return replace(plan, kvar=kvar, limit_kw=limit_kw, curves=curves | dict(plan.curves))
 
     def _vars_first(self, plan: Plan, authority: Authority) -> np.ndarray:
         """Watts give way only where the site allows it, or the owner's own curve has them do so."""
@@ -125,8 +147,11 @@ class InverterGuard:
             self.owners[name], self.changed = reading.owner, True
         return command._replace(owner=self.owners.get(name))
 
-    def settle(self, command: Command, result: str, sent_s: float) -> None:
+    def settle(self, outcome: Outcome, sent_s: float) -> None:
+        command, result, detail = outcome
         name = command.device
+        if detail == NO_TURN:
+            self._unsent.append(command)
         if command.action == "curve" and result == "failed":
             self.budgets[name].refund()
         elif command.action == "release" or command.value == inf:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from math import inf
 from typing import NamedTuple
 
+from vvcd.values import NO_TURN
+
 RENEWALS = 3  # in each lease, so that two in a row may be lost
 RETRY_S = 60  # from the second command in a row that fails, and between releases that do not take
 MANY_FAILURES = 3  # in a row. They raise an alarm, and lock out a device that only pretends
@@ -60,6 +62,11 @@ class Failure(NamedTuple):
     at_s: float
     detail: str
 
+    @property
+    def own_times(self) -> int:
+        """To miss its turn on a slow line is no fault of the device."""
+        return 0 if self.detail == NO_TURN else self.times
+
 
 class Failures(dict[str, Failure]):
     """By device: the latest failed command, until one of its kind succeeds."""
@@ -85,4 +92,4 @@ class Failures(dict[str, Failure]):
 
     def waiting(self, now_s: float) -> set[str]:
         """The devices that get no command just now."""
-        return {name for name, f in self.items() if f.times > 1 and now_s - f.at_s < RETRY_S}
+        return {name for name, f in self.items() if f.own_times > 1 and now_s - f.at_s < RETRY_S}

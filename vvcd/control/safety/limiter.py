@@ -254,7 +254,7 @@ class Limiter:
             reading = snapshot.trusted.get(name)
             if not isinstance(reading, StepperReading) or name in refused:
                 continue
-            if self.leases.due(name, now_s) or not reading.held:
+            if self.leases.due(name, now_s) or not reading.held or reading.latched:
                 yield Command(name, "hold")
             if steps[i]:
                 self.guards[name].intend(int(positions[i]), int(steps[i]), now_s)
@@ -287,7 +287,7 @@ class Limiter:
         for command, result, detail in outcomes:
             name, action = command.device, command.action
             if name in self.inverters.budgets:
-                self.inverters.settle(command, result, began_s)
+                self.inverters.settle(Outcome(command, result, detail), began_s)
             if action == "release":
                 self.leases.note_release(name, result, began_s)
                 if name in self.guards:
