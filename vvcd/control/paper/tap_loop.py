@@ -23,9 +23,9 @@ class TapLoop:
         """`bare` is the feeder with no vars from its inverters."""
         self._need_persists &= not self._band.holds(bare.v_pu)
 
-    def escalation(self, dispatch: Dispatch) -> str | None:
+    def escalation(self, state: FeederState, dispatch: Dispatch) -> str | None:
         """Its cause, if the best vars do not hold the band."""
-        return None if self._band.holds(dispatch.v_pu) else self._band.side(dispatch.v_pu)
+        return None if self._band.holds(dispatch.v_pu) else self._cause(state, dispatch)
 
     def run_on_schedule(
         self,
@@ -57,7 +57,12 @@ class TapLoop:
             start.point, state.volts, state.offset_pu, authority.lowest, authority.highest
         )
         moving = best.positions != state.point.positions
-        move = Move(best.positions, moving, self._band.side(start.v_pu), escalated, now_s)
+        move = Move(best.positions, moving, self._cause(state, start), escalated, now_s)
         decisions.append(tap_decision(self._station, state, move, best.v_pu))
         self._move = move if moving.any() else None
         return self._move
+
+    def _cause(self, state: FeederState, dispatch: Dispatch) -> str:
+        """The worse side: as it is seen if that is out of band, and else as it would be."""
+        in_band = self._station.band.holds(state.v_pu)
+        return self._band.side(dispatch.v_pu) if in_band else self._station.band.side(state.v_pu)

@@ -14,6 +14,8 @@ from vvcd.grid.flow.solver import OperatingPoint
 from vvcd.grid.model import Floats
 from vvcd.values import Event
 
+RETRY_S = 60  # after a run that could not reach the band, or whose advice nothing follows
+
 
 class Dispatch(NamedTuple):
     """Some vars, and the feeder as it would be with them."""
@@ -26,6 +28,12 @@ class Dispatch(NamedTuple):
 class VarLoop:
     def __init__(self, station: Station, band: Band) -> None:
         self._station, self._band = station, band
+        self._rest_until_s = -np.inf
+
+    def wakes(self, state: FeederState, now_s: float) -> bool:
+        if self._station.site.control.as_published or now_s < self._rest_until_s:
+            return False
+        return not self._station.band.holds(state.v_pu)
 
     def without_support(
         self, state: FeederState, authority: Authority, move: Move | None
@@ -52,10 +60,17 @@ class VarLoop:
         return Dispatch(shared, problem.at(shared), shared_pu)
 
     def send(
-        self, state: FeederState, authority: Authority, dispatch: Dispatch, decisions: list[Event]
+        self,
+        state: FeederState,
+        authority: Authority,
+        dispatch: Dispatch,
+        now_s: float,
+        decisions: list[Event],
     ) -> Floats:
         """The set points for the plan. Its decision is added to `decisions`."""
-        band, objective = self._band, self._station.site.control.objective
+        band, objective = self._station.band, self._station.site.control.objective
+        if not (authority.acting and band.holds(dispatch.v_pu)):
+            self._rest_until_s = now_s + RETRY_S
         reason = objective if band.holds(state.v_pu) else band.side(state.v_pu)
         kvar = np.where(authority.free, dispatch.kvar, np.nan)
         decisions.append(var_decision(self._station, state, reason, kvar, dispatch.v_pu))
