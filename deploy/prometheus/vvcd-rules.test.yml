@@ -149,3 +149,112 @@ tests:
             exp_annotations:
               summary: "s: the mode is not auto"
               action: "If that is not intended, run `vvcd mode SITE auto`."
+
+  - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="outage"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 11m, alertname: VvcdOutage}
+      - eval_time: 12m
+        alertname: VvcdOutage
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, kind: outage}
+            exp_annotations:
+              summary: "s: part of the feeder is dead"
+              action: "The status page shows where. vvcd controls the rest, and takes the part back when it is restored."
+
+  - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="switched"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 11m, alertname: VvcdUnreportedSwitching}
+      - eval_time: 12m
+        alertname: VvcdUnreportedSwitching
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, kind: switched}
+            exp_annotations:
+              summary: "s: the feeder seems to have been switched"
+              action: "`vvcd status` names the switches. Check with the control room, and state them with `vvcd switch`."
+
+  - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="no_room"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 11m, alertname: VvcdNoRoom}
+      - eval_time: 12m
+        alertname: VvcdNoRoom
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, kind: no_room}
+            exp_annotations:
+              summary: "s: the voltage keeps leaving the band for want of vars"
+              action: "`vvcd status` names the node. Set curtail = true if the inverters' owners allow it."
+
+  - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="handed_back"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 11m, alertname: VvcdHandedBack}
+      - eval_time: 12m
+        alertname: VvcdHandedBack
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, kind: handed_back}
+            exp_annotations:
+              summary: "s: a device that vvcd could not move is on its own control"
+              action: "`vvcd status` names it, and says why. Check that its own control holds the voltage."
+
+  - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="no_var_control"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 40m, alertname: VvcdNoVarControl}
+      - eval_time: 41m
+        alertname: VvcdNoVarControl
+        exp_alerts:
+          - exp_labels: {site: s, severity: info, kind: no_var_control}
+            exp_annotations:
+              summary: "s: an inverter takes no var command"
+              action: "`vvcd check SITE --live` says why. Enable its var controls, or give it a profile with no orders."
+
+  - input_series:
+      - {series: 'vvcd_curves_used{site="s", device="d", window="day"}', values: 47x10 48x60}
+      - {series: 'vvcd_curves_allowed{site="s", device="d", window="day"}', values: 48x70}
+      - {series: 'vvcd_curves_used{site="s", device="d", window="hour"}', values: 6x70}
+      - {series: 'vvcd_curves_allowed{site="s", device="d", window="hour"}', values: 6x70}
+      - {series: 'vvcd_curves_used{site="s", device="never", window="day"}', values: 0x70}
+      - {series: 'vvcd_curves_allowed{site="s", device="never", window="day"}', values: 0x70}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 15m, alertname: VvcdCurveBudgetSpent}
+      - eval_time: 16m
+        alertname: VvcdCurveBudgetSpent
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, window: day}
+            exp_annotations:
+              summary: "s: an inverter has used its curves for the day"
+              action: "It keeps its last curve. If this recurs, raise curves_per_day as far as its maker allows."
+
+  - input_series:
+      - {series: 'vvcd_curtailed_kw{site="s"}', values: 0 0 5 5 0x6 40x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 40m, alertname: VvcdCurtailing}
+      - eval_time: 41m
+        alertname: VvcdCurtailing
+        exp_alerts:
+          - exp_labels: {site: s, severity: info}
+            exp_annotations:
+              summary: "s: PV is being curtailed"
+              action: "Look for a tap changer or an inverter that is not controlled. If there is none, the line needs reinforcing."
+
+  - input_series:
+      - {series: 'vvcd_switches_stated{site="s"}', values: 0x10 1x750}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 730m, alertname: VvcdSwitchStillStated}
+      - eval_time: 731m
+        alertname: VvcdSwitchStillStated
+        exp_alerts:
+          - exp_labels: {site: s, severity: info}
+            exp_annotations:
+              summary: "s: a switch's position is still stated by hand"
+              action: "If the switch has moved since, withdraw the statement with `vvcd switch`."

@@ -72,6 +72,70 @@ groups:
           summary: "{{ $labels.site }}: the model and the meters disagree"
           action: "`vvcd status` names the meter. Check its ratio and phases, then the model's switches and lines."
 
+      - alert: VvcdOutage
+        expr: vvcd_alarms{kind="outage"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: part of the feeder is dead"
+          action: "The status page shows where. vvcd controls the rest, and takes the part back when it is restored."
+
+      - alert: VvcdUnreportedSwitching
+        expr: vvcd_alarms{kind="switched"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: the feeder seems to have been switched"
+          action: "`vvcd status` names the switches. Check with the control room, and state them with `vvcd switch`."
+
+      - alert: VvcdNoRoom
+        expr: vvcd_alarms{kind="no_room"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: the voltage keeps leaving the band for want of vars"
+          action: "`vvcd status` names the node. Set curtail = true if the inverters' owners allow it."
+
+      - alert: VvcdHandedBack
+        expr: vvcd_alarms{kind="handed_back"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: a device that vvcd could not move is on its own control"
+          action: "`vvcd status` names it, and says why. Check that its own control holds the voltage."
+
+      - alert: VvcdNoVarControl
+        expr: vvcd_alarms{kind="no_var_control"} > 0
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.site }}: an inverter takes no var command"
+          action: "`vvcd check SITE --live` says why. Enable its var controls, or give it a profile with no orders."
+
+      - alert: VvcdCurveBudgetSpent
+        expr: count without (device) (vvcd_curves_used{window="day"} >= (vvcd_curves_allowed > 0))
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: an inverter has used its curves for the day"
+          action: "It keeps its last curve. If this recurs, raise curves_per_day as far as its maker allows."
+
+      - alert: VvcdCurtailing
+        expr: vvcd_curtailed_kw > 0
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.site }}: PV is being curtailed"
+          action: "Look for a tap changer or an inverter that is not controlled. If there is none, the line needs reinforcing."
+
+      - alert: VvcdSwitchStillStated
+        expr: vvcd_switches_stated > 0
+        for: 12h
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.site }}: a switch's position is still stated by hand"
+          action: "If the switch has moved since, withdraw the statement with `vvcd switch`."
+
       - alert: VvcdNotInAuto
         expr: vvcd_mode{mode="auto"} == 0
         for: 30m

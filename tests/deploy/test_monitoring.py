@@ -5,14 +5,25 @@ import subprocess
 from itertools import product
 from urllib.parse import urlencode
 
-from tests.processes import fetch, tool, until
-from tests.support import ROOT
+import pytest
+
+from tests.processes import Substation, fetch, tool, until
+from tests.support import CASE, ROOT
 
 PROMETHEUS = ROOT / "deploy" / "prometheus"
 RULES = (PROMETHEUS / "vvcd-rules.yml").read_text()
 DASHBOARD = json.loads((ROOT / "deploy" / "grafana" / "dashboard.json").read_text())
 PANELS = DASHBOARD["panels"]
 QUERIES = [target["expr"] for panel in PANELS for target in panel["targets"]]
+
+
+@pytest.fixture
+def substation(tmp_path):
+    """The built-in feeder with an open tie, so that every metric has a series."""
+    tie = "New Line.tie bus1=840 bus2=848 switch=yes\nOpen Line.tie 2"
+    (tmp_path / "tied.dss").write_text(f'Redirect "{CASE / "feeder.dss"}"\n{tie}\n')
+    with Substation(tmp_path, tmp_path / "tied.dss") as made:
+        yield made
 
 
 def test_promtool_passes_the_configuration_the_rules_and_their_tests():

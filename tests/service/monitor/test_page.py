@@ -1,39 +1,38 @@
-import pytest
-from playwright.sync_api import expect, sync_playwright
+import json
+import time
+from dataclasses import replace
 
-from tests.processes import Substation, tool
+import pytest
+from playwright.sync_api import expect
+
+from tests.browser import DESKTOP, PHONE, browser_page
+from tests.processes import Substation, fetch
 from tests.service.reports import MARKUP, report, served, stalled
+from vvcd.values import Curve
 
 expect.set_options(timeout=60_000)
-DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 375, "height": 740}
 
-# Phase A is the only strong blue in the chart.
-BLUE_PIXELS = """() => {
-    const canvas = document.querySelector('canvas');
+PIXELS = """([id, name]) => {
+    const canvas = document.getElementById(id);
     const { data } = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height);
-    const blue = (b, i) => i % 4 === 2 && b > data[i - 2] + 130 && data[i + 1] > 200;
-    return data.filter(blue).length;
+    const hex = getComputedStyle(canvas).getPropertyValue(`--${name}`);
+    const colour = [...hex.match(/\\w\\w/g).map((part) => parseInt(part, 16)), 255];
+    const matches = (i) => colour.every((part, j) => Math.abs(data[i + j] - part) < 8);
+    let count = 0;
+    for (let i = 0; i < data.length; i += 4) count += data[i + 3] > 0 && matches(i);
+    return count;
 }"""
 
 
 @pytest.fixture
 def page():
-    """It fails the test on any script error, refused resource or request to elsewhere."""
-    chromium = tool("chromium")
-    faults, origins = [], set()
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=chromium,
-            args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
-        )
-        page = browser.new_page(viewport=DESKTOP)
-        page.on("pageerror", faults.append)
-        page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
-        page.on("request", lambda request: origins.add(request.url.split("/")[2]))
+    with browser_page() as page:
         yield page
-        browser.close()
-    assert not faults
-    assert len(origins) == 1
+
+
+def pixels(page, canvas, colour):
+    """How many pixels of a canvas have a colour that page.css names."""
+    return page.evaluate(PIXELS, [canvas, colour])
 
 
 def fits(page):
@@ -58,12 +57,18 @@ def test_the_page_follows_a_real_daemon_and_says_when_it_is_lost(page, tmp_path)
         expect(page.locator("#lost")).to_be_hidden()
         daemon.stop()
         expect(page.locator("#lost")).to_contain_text("Lost contact with the daemon")
+        stopped_s = time.time()
         substation.start_daemon()
         expect(page.locator("#lost")).to_be_hidden()
+        page.reload()
+        expect(page.locator("#history-note")).not_to_be_empty()
+        assert pixels(page, "history", "held") > 0  # only the first daemon was in control
+        minutes = json.loads(fetch(substation.port, "/history.json").text)["minutes"]
+        assert minutes[0]["unix_s"] < stopped_s < minutes[-1]["unix_s"]
 
 
 def test_a_large_site_with_markup_in_its_names(page):
-    with served(report(nodes=8500, inverters=1200, name=MARKUP)) as web:
+    with served(report(inverters=1200, name=MARKUP)) as web:
         page.set_viewport_size(PHONE)
         page.goto(web.url)
         rows = page.locator("#devices tr")
@@ -74,9 +79,40 @@ def test_a_large_site_with_markup_in_its_names(page):
         page.fill("#filter", "pv1199")
         expect(rows).to_have_count(1)
 
-        assert page.evaluate(BLUE_PIXELS) > 100
-        page.uncheck("#phases .a input")
-        assert page.evaluate(BLUE_PIXELS) == 0
+        rows.locator("a").click()
+        expect(page.locator("#chosen")).to_have_value("pv1199")
+        page.select_option("#chosen", index=1200)
+        expect(page.locator("#curve-facts")).to_contain_text("<img src=x")
+        expect(page.locator("img")).to_have_count(0)
+        assert fits(page)
 
         web.report = stalled(web.report)
         expect(page.locator("#headline")).to_have_text("The control loop has stalled")
+
+
+def test_the_charts_show_the_voltages_and_a_curve(page):
+    shown = report()
+    curve = Curve((0.94, 0.97, 1.03, 1.06), (4, -1, -1, -4), 5)
+    inverter = replace(shown.status.devices[1], curve=curve, curve_voltage_pu=1.0)
+    shown = replace(shown, status=replace(shown.status, devices=(inverter,)))
+    with served(shown) as web:
+        page.goto(web.url)
+        expect(page.locator("#curve-keys")).to_have_text("curve from vvcd")
+        assert pixels(page, "curve", "a") > 300
+        assert pixels(page, "curve", "sun") > 30
+
+        assert pixels(page, "profile", "a") > 100
+        page.uncheck("#phases .a input")
+        assert pixels(page, "profile", "a") == 0
+        page.hover("#profile")
+        expect(page.locator("#profile-note")).to_contain_text("km from the source")
+
+        page.hover("#map", position={"x": 0, "y": 150})
+        expect(page.locator("#map-note")).to_contain_text("source")
+        web.report = replace(shown, profile=replace(shown.profile, v_pu=shown.profile.v_pu * 0 + 1))
+        page.wait_for_function(
+            f"() => ({PIXELS})(['map', 'v4']) > 2000 && !({PIXELS})(['map', 'v7'])"
+        )
+        assert pixels(page, "map", "over") == 0
+        web.report = replace(shown, profile=replace(shown.profile, v_pu=shown.profile.v_pu + 0.2))
+        page.wait_for_function(f"() => ({PIXELS})(['map', 'over']) > 2000")

@@ -3,6 +3,7 @@ import socket
 import subprocess
 from contextlib import ExitStack
 from dataclasses import replace
+from typing import get_args
 
 import pytest
 
@@ -10,6 +11,7 @@ from tests.processes import fetch, scrape, tool
 from tests.service.reports import MARKUP, report, served, stalled
 from tests.support import ROOT
 from vvcd.service.monitor.web import MAX_CLIENTS
+from vvcd.values import AlarmKind
 
 
 @pytest.fixture
@@ -61,10 +63,28 @@ def test_an_unknown_value_is_absent_and_a_counter_starts_at_zero(web):
     assert metrics["vvcd_tap_operations_total", "ltc"] == 2
 
 
-def test_series_do_not_grow_with_nodes(web):
-    few = len(scrape(web.port))
-    web.report = report(nodes=3000)
-    assert len(scrape(web.port)) == few
+def test_the_profile_lists_each_node_with_a_band_until_the_loop_stalls(web):
+    rows = {name: row for name, *row in json.loads(fetch(web.port, "/profile.json").text)}
+    phase, km, pu = rows["840.2"]
+    assert (phase, round(km), round(pu, 1)) == ("b", 58, 1)
+    assert not any(name.startswith("source") for name in rows)
+    web.report = stalled(web.report)
+    assert json.loads(fetch(web.port, "/profile.json").text) == []
+    assert json.loads(fetch(web.port, "/voltages.json").text)["pu"] == []
+
+
+def test_no_series_is_named_for_a_node(web):
+    nodes = set(web.report.profile.station.feeder.nodes)
+    assert not nodes & {label for series in scrape(web.port) for label in series}
+
+
+def test_a_device_on_dead_line_is_neither_up_nor_down(web):
+    status = web.report.status
+    devices = (*status.devices[:-1], replace(status.devices[-1], dead=True))
+    web.report = replace(web.report, status=replace(status, devices=devices))
+    metrics = scrape(web.port)
+    assert ("vvcd_device_up", MARKUP) not in metrics
+    assert metrics["vvcd_dead_devices",] == 1
 
 
 def test_promtool_passes_the_metrics(web):
@@ -78,3 +98,8 @@ def test_the_manual_lists_every_metric(web):
     manual = (ROOT / "docs" / "metrics.md").read_text()
     assert len(names) > 20
     assert {name for name in names if f"`{name}`" not in manual} == set()
+
+
+def test_the_manual_explains_every_kind_of_alarm():
+    manual = (ROOT / "docs" / "operate.md").read_text()
+    assert [kind for kind in get_args(AlarmKind) if f"\n| `{kind}` |" not in manual] == []

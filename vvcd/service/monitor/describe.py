@@ -1,19 +1,15 @@
 """The controller's latest cycle, put as a Status."""
 
 from collections.abc import Mapping
-from math import isnan
-
-import numpy as np
 
 from vvcd.control.controller import Controller
 from vvcd.control.plan import Authority
-from vvcd.control.safety.stepper_guard import DAY_S, HOUR_S
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.estimate.estimator import FeederState
+from vvcd.service.monitor.devices import describe_device
 from vvcd.service.monitor.profile import Profile, node_voltage
-from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, Status
-from vvcd.site import Device, kind_of
-from vvcd.values import Alarm, InverterReading, MeterReading, Mode, StepperReading
+from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, Status, SwitchState
+from vvcd.values import Alarm, Mode
 
 
 def describe(
@@ -21,28 +17,15 @@ def describe(
 ) -> Status:
     station, counts = controller.station, controller.counts
     site = station.site
-    snapshot, state, authority = controller.view or (None, None, None)
-    devices = tuple(_device(controller, entry, now_s) for entry in site.devices)
-    held = sum(device.controlled for device in devices)
-    if fault:
-        summary = f"Not operating: {fault.message}"
-    elif state is None:
-        summary = f"Not operating: {controller.observer.blind}."
-    elif mode == "auto" and authority and not authority.acting:
-        summary = "Taking control at the next poll."
-    elif mode == "auto":
-        total = len(devices) - len(site.meter)
-        summary = f"In control of {held} of {total} devices."
-    else:
-        left = sum(controller.limiter.reads_held(snapshot, d.name) for d in devices if snapshot)
-        summary = "Advising only." if mode == "advisory" else "Switched off: watching only."
-        summary += f" {left} devices still read as held." if left else ""
+    _, state, authority = controller.view or (None, None, None)
+    devices = tuple(describe_device(controller, entry, now_s) for entry in site.devices)
+    holding = any(device.controlled for device in devices)
     return Status(
         site=site.name,
         mode=mode,
         strategy=site.control.strategy,
-        in_control=mode == "auto" and not fault and state is not None and held > 0,
-        summary=summary,
+        in_control=mode == "auto" and not fault and state is not None and holding,
+        summary=_summary(controller, mode, fault, devices),
         v_min_pu=site.control.v_min_pu,
         v_max_pu=site.control.v_max_pu,
         estimate=_estimate(station, state, authority) if state and authority else None,
@@ -54,13 +37,36 @@ def describe(
             operations={name: g.operations for name, g in controller.limiter.guards.items()},
             setpoint_writes=counts["writes"],
             lease_renewals=counts["renewals"],
+            curve_writes=counts["curves"],
         ),
     )
 
 
 def voltage_profile(controller: Controller) -> Profile:
     state = controller.view and controller.view.state
-    return Profile(controller.station, state.v_pu if state else None)
+    station = controller.station
+    lines = station.feeder.wiring.switches
+    switches = tuple(SwitchState(n, s.closed, s.closed, "model", None) for n, s in lines.items())
+    return Profile(station, station, switches, state.v_pu if state else None)
+
+
+def _summary(
+    controller: Controller, mode: Mode, fault: Alarm | None, devices: tuple[DeviceStatus, ...]
+) -> str:
+    snapshot, state, authority = controller.view or (None, None, None)
+    if fault:
+        return f"Not operating: {fault.message}"
+    if snapshot is None or state is None:
+        return f"Not operating: {controller.observer.blind}."
+    if mode != "auto":
+        left = sum(controller.limiter.reads_held(snapshot, device.name) for device in devices)
+        doing = "Advising only." if mode == "advisory" else "Switched off: watching only."
+        return f"{doing} {left} devices still read as held." if left else doing
+    if authority and not authority.acting:
+        return "Taking control at the next poll."
+    held = sum(device.controlled for device in devices)
+    total = sum(not device.watch_only for device in devices)
+    return f"In control of {held} of {total} devices."
 
 
 def _estimate(station: Station, state: FeederState, authority: Authority) -> Estimate:
@@ -79,56 +85,4 @@ def _estimate(station: Station, state: FeederState, authority: Authority) -> Est
         vars_kvar=float(state.kvar.sum()),
         inject_kvar=float(highest.sum()),
         absorb_kvar=float(-lowest.sum()),
-    )
-
-
-def _device(controller: Controller, entry: Device, now_s: float) -> DeviceStatus:
-    name, limiter, station = entry.name, controller.limiter, controller.station
-    snapshot, state, _ = controller.view or (None, None, None)
-    sample = snapshot.samples[name] if snapshot else None
-    reading = snapshot.trusted.get(name) if snapshot else None
-    note = "not read yet"
-    voltage_pu = mismatch_pu = kw = kvar = None
-    if snapshot:
-        notes = snapshot.down, limiter.locked, snapshot.doubted
-        note = next(filter(None, (each.get(name) for each in notes)), "")
-        note = note or limiter.barred.get(name, ("", ""))[1]
-        slot = station.voltage_slots[name]
-        volts = [v for v in snapshot.measurements.readings[slot].tolist() if not isnan(v)]
-        voltage_pu = sum(volts) / len(volts) if volts and reading else None
-        errors = [e for e in state.residual[slot].tolist() if not isnan(e)] if state else []
-        mismatch_pu = max(errors, key=abs, default=None)
-    if isinstance(reading, InverterReading):
-        kw, kvar = reading.kw, reading.kvar
-        note = note or ("" if reading.running else "not running")
-    elif isinstance(reading, MeterReading):
-        kw, kvar = (
-            float(np.nansum(np.array(phases, dtype=float))) if any(phases) else None
-            for phases in (reading.kw, reading.kvar)
-        )
-    guard = limiter.guards.get(name)
-    if guard and guard.handed_back:
-        note = note or "handed back until it has steps again"
-    controlled = False
-    if snapshot and name not in snapshot.down and limiter.leases.running(name, now_s):
-        taken_since = limiter.leases.granted_s[name] >= snapshot.samples[name].at_s
-        controlled = taken_since or limiter.reads_held(snapshot, name)
-    return DeviceStatus(
-        name=name,
-        kind=kind_of(entry),
-        up=snapshot is not None and name not in snapshot.down,
-        age_s=now_s - sample.at_s if sample and sample.reading else None,
-        controlled=controlled,
-        locked_out=name in limiter.locked,
-        note=note,
-        voltage_pu=voltage_pu,
-        mismatch_pu=mismatch_pu,
-        kw=kw,
-        kvar=kvar,
-        setpoint_kvar=reading.setpoint_kvar if isinstance(reading, InverterReading) else None,
-        position=reading.position if isinstance(reading, StepperReading) else None,
-        steps_last_hour=guard.steps_within(HOUR_S, now_s) if guard else None,
-        steps_last_day=guard.steps_within(DAY_S, now_s) if guard else None,
-        steps_per_hour=guard.entry.steps_per_hour if guard else None,
-        steps_per_day=guard.entry.steps_per_day if guard else None,
     )

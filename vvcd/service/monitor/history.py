@@ -7,6 +7,7 @@ is damaged, missing or on a failing disk costs nothing but the history.
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -32,6 +33,7 @@ class Minute:
     in_control: bool
     out_of_band: bool
     alarms: dict[str, str]  # each kind, with one of its subjects
+    switched: tuple[str, ...]  # the line switches that are out of their normal position
     positions: dict[str, int]  # by tap changer or capacitor
     # These are None while the feeder is not seen.
     lowest_pu: FiniteFloat | None = None
@@ -39,6 +41,7 @@ class Minute:
     load_kw: FiniteFloat | None = None
     pv_kw: FiniteFloat | None = None
     vars_kvar: FiniteFloat | None = None
+    curtailed_kw: FiniteFloat | None = None
 
     @staticmethod
     def of(status: Status, unix_s: float) -> "Minute":
@@ -48,6 +51,7 @@ class Minute:
             in_control=status.in_control,
             out_of_band=seen is not None and seen.violation_pu > 0,
             alarms={alarm.kind: alarm.subject for alarm in status.alarms},
+            switched=tuple(s.name for s in status.switches if s.closed != s.normally_closed),
             positions={d.name: d.position for d in status.devices if d.position is not None},
         )
         if seen is None:
@@ -59,6 +63,7 @@ class Minute:
             load_kw=round(seen.load_kw, 1),
             pv_kw=round(seen.pv_kw, 1),
             vars_kvar=round(seen.vars_kvar, 1),
+            curtailed_kw=round(seen.curtailed_kw, 1),
         )
 
     def including(self, later: "Minute") -> "Minute":
@@ -78,7 +83,10 @@ _LINE = TypeAdapter(Minute)
 class History:
     """At `speed` a minute is that much shorter, and so is the day that is kept."""
 
-    def __init__(self, state_dir: Path, speed: float = 1.0) -> None:
+    def __init__(
+        self, state_dir: Path, speed: float = 1.0, clock: Callable[[], float] = time.time
+    ) -> None:
+        self._clock = clock
         self._path = state_dir / "history.jsonl"
         self._minute_s = MINUTE_S / speed
         self._open: Minute | None = None
@@ -93,7 +101,7 @@ class History:
     def add(self, status: Status) -> None:
         if not status.counts.cycles.get("poll"):
             return
-        now = Minute.of(status, time.time())
+        now = Minute.of(status, self._clock())
         if self._open and self._open.unix_s // self._minute_s == now.unix_s // self._minute_s:
             self._open = self._open.including(now)
         else:
@@ -102,7 +110,7 @@ class History:
 
     def document(self) -> dict[str, Any]:
         """The content of /history.json."""
-        now_s = time.time()
+        now_s = self._clock()
         start_s = now_s - MINUTES * self._minute_s
         shown, end_s = [], now_s + self._minute_s
         for minute in reversed([*self._kept, *self._ended.copy(), self._open]):
@@ -110,7 +118,7 @@ class History:
             if minute and start_s <= minute.unix_s < end_s:
                 shown.append(vars(minute))
                 end_s = minute.unix_s
-        return {"start_s": start_s, "now_s": now_s, "minutes": shown[::-1]}
+        return {"now_s": now_s, "minutes": shown[::-1]}
 
     def close(self) -> None:
         self._end_minute()

@@ -57,6 +57,7 @@ class Metrics:
         yield from _limits(status.devices)
         if not published.stalled:
             yield from _readings(status.devices)
+            yield from _configuration(status)
         for family in self._durations.collect():
             family.samples = [s for s in family.samples if not s.name.endswith("_created")]
             yield family
@@ -87,6 +88,8 @@ def _counts(status: Status) -> Iterator[Metric]:
     yield _counter("tap_operations", "Confirmed tap steps.", "device", steps("tap_changer"))
     yield _counter("capacitor_operations", "Confirmed switchings.", "device", steps("capacitor"))
     yield _counter("setpoint_writes", "Var set points written.", "reason", writes)
+    yield _total("curve_writes", "Curves sent to inverters.", counts.curve_writes)
+    yield _total("curtailed_kwh", "Estimated PV energy held back.", counts.curtailed_kwh)
 
 
 def _feeder(estimate: Estimate) -> Iterator[Metric]:
@@ -97,6 +100,7 @@ def _feeder(estimate: Estimate) -> Iterator[Metric]:
     yield _one("loss_kw", "Estimated loss.", estimate.loss_kw)
     yield _one("load_kw", "Estimated load.", estimate.load_kw)
     yield _one("pv_kw", "Output of all inverters.", estimate.pv_kw)
+    yield _one("curtailed_kw", "Estimated PV power held back.", estimate.curtailed_kw)
     yield _one("vars_kvar", "Net vars of all inverters; positive injects.", estimate.vars_kvar)
     reach = [(("inject",), estimate.inject_kvar), (("absorb",), estimate.absorb_kvar)]
     yield _gauge("var_capacity_kvar", "The most that inverters can give.", ("direction",), reach)
@@ -110,6 +114,8 @@ def _limits(devices: tuple[DeviceStatus, ...]) -> Iterator[Metric]:
     for name, text, prefix in (
         ("steps_used", "Steps in the rolling window.", "steps_last"),
         ("steps_allowed", "The budget of steps for the window.", "steps_per"),
+        ("curves_used", "Curves sent in the rolling window.", "curves_last"),
+        ("curves_allowed", "The budget of curves for the window.", "curves_per"),
     ):
         series = [
             ((device.name, window), getattr(device, f"{prefix}_{window}"))
@@ -122,15 +128,36 @@ def _limits(devices: tuple[DeviceStatus, ...]) -> Iterator[Metric]:
 def _readings(devices: tuple[DeviceStatus, ...]) -> Iterator[Metric]:
     taps = [device for device in devices if device.kind == "tap_changer"]
     capacitors = [device for device in devices if device.kind == "capacitor"]
-    yield _each("device_up", "1 while it answers.", devices, "up")
+    live = [device for device in devices if not device.dead]
+    yield _each("device_up", "1 while it answers; absent while its line is dead.", live, "up")
     yield _each("device_controlled", "1 while vvcd holds its lease.", devices, "controlled")
     yield _each("device_voltage_pu", "Its measured voltage.", devices, "voltage_pu")
     yield _each("device_mismatch_pu", "Measured less estimated voltage.", devices, "mismatch_pu")
     yield _each("device_kw", "Its measured real power.", devices, "kw")
     yield _each("device_kvar", "Its measured reactive power.", devices, "kvar")
     yield _each("device_setpoint_kvar", "The set point that it holds.", devices, "setpoint_kvar")
+    yield _each("device_limit_kw", "The limit on watts that it holds.", devices, "limit_kw")
+    orders = Counter(_order(device) for device in devices if device.kind == "inverter")
+    counts = [((order,), orders[order]) for order in ("curve", "setpoint", "none")]
+    yield _gauge("inverters", "Inverters, by vvcd's order in force.", ("order",), counts)
     yield _each("tap_position", "Steps from neutral.", taps, "position")
     yield _each("capacitor_closed", "1 while it is switched in.", capacitors, "position")
+
+
+def _order(inverter: DeviceStatus) -> str:
+    return "curve" if inverter.curve else "none" if inverter.setpoint_kvar is None else "setpoint"
+
+
+def _configuration(status: Status) -> Iterator[Metric]:
+    closed = [((switch.name,), switch.closed) for switch in status.switches]
+    yield _gauge("switch_closed", "1 while vvcd takes it to be closed.", ("switch",), closed)
+    moved = Counter(s.known for s in status.switches if s.closed != s.normally_closed)
+    counts = [((known,), moved[known]) for known in ("reported", "stated", "inferred")]
+    yield _gauge("switches_moved", "Switches out of their normal position.", ("known",), counts)
+    stated = sum(switch.known == "stated" for switch in status.switches)
+    yield _one("switches_stated", "Switches whose position an operator has stated.", stated)
+    yield _one("dead_nodes", "Nodes that are normally live, and now dead.", status.dead_nodes)
+    yield _one("dead_devices", "Devices on dead line.", sum(d.dead for d in status.devices))
 
 
 def _gauge(name: str, text: str, labels: tuple[str, ...], series: Series) -> Metric:
@@ -147,6 +174,10 @@ def _one(name: str, text: str, value: float) -> Metric:
 
 def _each(name: str, text: str, devices: Iterable[DeviceStatus], field: str) -> Metric:
     return _gauge(name, text, ("device",), [((d.name,), getattr(d, field)) for d in devices])
+
+
+def _total(name: str, text: str, total: float) -> Metric:
+    return CounterMetricFamily(f"vvcd_{name}", text, total)
 
 
 def _counter(name: str, text: str, label: str, totals: Mapping[str, int]) -> Metric:

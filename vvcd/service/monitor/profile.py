@@ -1,16 +1,18 @@
-"""The estimated voltage of every node. It is spelt out only when somebody asks."""
+"""The feeder in force and each node's estimated voltage, spelt out only when asked for."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 from vvcd.control.station import Station
 from vvcd.grid.model import Floats
-from vvcd.service.monitor.status import NodeVoltage
+from vvcd.service.monitor.status import NodeVoltage, SwitchState
 
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    station: Station
+    normal: Station  # as the feeder's file has it
+    station: Station  # in force
+    switches: tuple[SwitchState, ...]
     v_pu: Floats | None  # None while the feeder is not seen
 
     def __iter__(self) -> Iterator[NodeVoltage]:

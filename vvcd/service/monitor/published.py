@@ -38,6 +38,9 @@ class Published:
         summary = f"The control loop has stalled: no cycle for {self.cycle_age_s:.0f} s."
         return replace(self.status, in_control=False, estimate=None, summary=summary)
 
+    def current_profile(self) -> Profile:
+        return replace(self.profile, v_pu=None) if self.stalled else self.profile
+
     def document(self) -> dict[str, Any]:
         """The content of /status.json and of `vvcd status --json`."""
         return {

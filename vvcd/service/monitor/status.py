@@ -1,8 +1,17 @@
 """What the daemon tells the outside: the source of the metrics, the page and `vvcd status`."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from vvcd.values import Alarm, Mode
+from vvcd.values import Alarm, Curve, Mode
+
+
+class SwitchState(NamedTuple):
+    name: str
+    closed: bool
+    normally_closed: bool
+    known: str
+    device: str | None
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,7 @@ class Estimate:
     vars_kvar: float  # net, positive when injecting
     inject_kvar: float  # the most that the controllable inverters could inject now
     absorb_kvar: float  # and absorb, as a magnitude
+    curtailed_kw: float = 0  # what the sun offers, and vvcd's orders hold back
 
 
 @dataclass(frozen=True)
@@ -32,7 +42,7 @@ class DeviceStatus:
     """A value that is stale, or that this kind of device lacks, is None."""
 
     name: str
-    kind: str  # inverter, tap_changer, capacitor or meter
+    kind: str  # inverter, tap_changer, capacitor, meter or switch
     up: bool
     age_s: float | None  # of its last good reading
     controlled: bool  # vvcd holds its lease
@@ -48,6 +58,21 @@ class DeviceStatus:
     steps_last_day: int | None = None
     steps_per_hour: int | None = None
     steps_per_day: int | None = None
+    watch_only: bool = (
+        False  # vvcd never controls it: a meter, a switch, an inverter with no orders
+    )
+    dead: bool = False  # the line that it is on is dead
+    closed: bool | None = None  # of a line switch
+    curve: Curve | None = None  # vvcd's, while it is in force
+    own_curve: Curve | None = None  # what it follows when left alone
+    advised_curve: Curve | None = None  # what it would be sent, in advisory mode
+    curve_voltage_pu: float | None = None  # its voltage on its curves' own scale
+    why_no_curves: str = ""
+    curves_last_hour: int | None = None  # these four are None unless vvcd may send it curves
+    curves_last_day: int | None = None
+    curves_per_hour: int | None = None
+    curves_per_day: int | None = None
+    limit_kw: float | None = None  # vvcd's, while it is in force
 
 
 @dataclass(frozen=True)
@@ -58,7 +83,9 @@ class Counts:
     escalations: dict[str, int]  # by cause: overvoltage, undervoltage
     operations: dict[str, int]  # confirmed steps, by tap changer or capacitor
     setpoint_writes: int  # changed set points
-    lease_renewals: int  # set points written again only to keep the lease
+    lease_renewals: int  # set points written again, and curves' timers, only to keep the lease
+    curve_writes: int = 0
+    curtailed_kwh: float = 0  # an estimate
 
 
 @dataclass(frozen=True)
@@ -74,3 +101,5 @@ class Status:
     alarms: tuple[Alarm, ...]
     devices: tuple[DeviceStatus, ...]
     counts: Counts
+    switches: tuple[SwitchState, ...] = ()
+    dead_nodes: int = 0  # that are live in the feeder's normal configuration

@@ -1,5 +1,6 @@
 """The read-only HTTP side. It has threads of its own, so no client can hold up control."""
 
+import json
 import socket
 import socketserver
 import sys
@@ -14,6 +15,7 @@ from typing import Any
 from vvcd.errors import InputError
 from vvcd.service.escaping import to_json
 from vvcd.service.host.logs import log
+from vvcd.service.monitor.feeder_map import map_document, voltages_document
 from vvcd.service.monitor.published import Published
 from vvcd.site import Site
 
@@ -23,10 +25,11 @@ STOP_POLL_S = 0.2  # how soon the server notices that it should stop
 
 _TEXT = "text/plain; charset=utf-8"
 _JSON = "application/json"
+_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _FILES = {
-    "/": ("page.html", "text/html; charset=utf-8"),
-    "/page.css": ("page.css", "text/css; charset=utf-8"),
-    "/page.js": ("page.js", "text/javascript; charset=utf-8"),
+    f"/{file.name}".removesuffix("page.html"): (file, f"{content_type}; charset=utf-8")
+    for file in (files("vvcd.service.monitor") / "page").iterdir()
+    if (content_type := _TYPES.get(file.name.rpartition(".")[2]))
 }
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
@@ -66,7 +69,7 @@ class WebServer(socketserver.ThreadingTCPServer):
         self,
         published: Callable[[], Published],
         metrics: Callable[[], bytes],
-        history: Callable[[], dict[str, Any]] = dict,
+        history: Callable[[], dict[str, Any]],
     ) -> Iterator[None]:
         self.published, self.metrics, self.history = published, metrics, history
         threading.Thread(target=self.serve_forever, args=(STOP_POLL_S,), daemon=True).start()
@@ -89,16 +92,10 @@ class WebServer(socketserver.ThreadingTCPServer):
     def page(self, path: str) -> tuple[HTTPStatus, str, bytes]:
         published = self.published()
         if path in _FILES:
-            name, content_type = _FILES[path]
-            return HTTPStatus.OK, content_type, (files("vvcd.service.monitor") / name).read_bytes()
-        if path in ("/status", "/status.json"):
-            return HTTPStatus.OK, _JSON, to_json(published.document()).encode()
-        if path == "/profile.json":
-            nodes = [] if published.stalled else list(published.profile)
-            rows = [(n.node, n.phase, round(n.distance_km, 3), round(n.pu, 5)) for n in nodes]
-            return HTTPStatus.OK, _JSON, to_json(rows).encode()
-        if path == "/history.json":
-            return HTTPStatus.OK, _JSON, to_json(self.history()).encode()
+            file, content_type = _FILES[path]
+            return HTTPStatus.OK, content_type, file.read_bytes()
+        if (document := self._document(path, published)) is not None:
+            return HTTPStatus.OK, _JSON, document.encode()
         if path == "/metrics":
             return HTTPStatus.OK, "text/plain; version=0.0.4; charset=utf-8", self.metrics()
         if path == "/healthz" and published.stalled:
@@ -110,6 +107,28 @@ class WebServer(socketserver.ThreadingTCPServer):
         if path == "/healthz":
             return HTTPStatus.OK, _TEXT, b"ok\n"
         return HTTPStatus.NOT_FOUND, _TEXT, b"Try /, /status.json, /metrics or /healthz.\n"
+
+    def _document(self, path: str, published: Published) -> str | None:
+        profile = published.current_profile()
+        match path:
+            case "/status" | "/status.json":
+                return to_json(published.document())
+            case "/profile.json":
+                return to_json(
+                    [(n.node, n.phase, round(n.distance_km, 3), round(n.pu, 5)) for n in profile]
+                )
+            case "/map.json":
+                return _compact(map_document(profile))
+            case "/voltages.json":
+                return _compact(voltages_document(profile))
+            case "/history.json":
+                return to_json(self.history())
+        return None
+
+
+def _compact(plain: Any) -> str:
+    """Quicker than `to_json`, for long lists that hold only JSON's own values."""
+    return json.dumps(plain, separators=(",", ":"))
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -1,0 +1,118 @@
+"""What the controller knows of one device, put as a DeviceStatus."""
+
+from math import isnan
+from typing import Any
+
+from vvcd.control.controller import Controller, View
+from vvcd.control.safety.budget import DAY_S, HOUR_S, Budget
+from vvcd.control.safety.limiter import Limiter
+from vvcd.control.snapshot import Snapshot
+from vvcd.service.monitor.status import DeviceStatus
+from vvcd.site import Device, Meter, Switch, kind_of
+from vvcd.values import InverterReading, MeterReading, Phases, StepperReading, SwitchReading
+
+Fields = dict[str, Any]  # of a DeviceStatus
+
+
+def describe_device(controller: Controller, entry: Device, now_s: float) -> DeviceStatus:
+    name, limiter, view = entry.name, controller.limiter, controller.view
+    fields: Fields = {"up": False, "age_s": None, "controlled": False, "note": "not read yet"}
+    fields["watch_only"] = isinstance(entry, Meter | Switch)
+    if guard := limiter.guards.get(name):
+        fields |= _budget("steps", guard.budget, now_s)
+    if view:
+        fields |= _condition(controller, view, name, now_s)
+        fields |= _values(controller, view, name, now_s)
+    return DeviceStatus(name, kind_of(entry), locked_out=name in limiter.locked, **fields)
+
+
+def _condition(controller: Controller, view: View, name: str, now_s: float) -> Fields:
+    snapshot = view.snapshot
+    last, at_s, *_ = snapshot.samples[name]
+    up = name not in snapshot.down
+    fields = {
+        "up": up,
+        "age_s": now_s - at_s if last else None,
+        "controlled": up and _is_held(controller.limiter, snapshot, name, now_s),
+        "note": _note(controller, view, name),
+    }
+    if isinstance(last, InverterReading):
+        fields["watch_only"] = last.watch_only
+    return fields
+
+
+def _is_held(limiter: Limiter, snapshot: Snapshot, name: str, now_s: float) -> bool:
+    if not limiter.leases.running(name, now_s):
+        return False
+    taken_since = limiter.leases.granted_s[name] >= snapshot.samples[name].at_s
+    return taken_since or limiter.reads_held(snapshot, name)
+
+
+def _note(controller: Controller, view: View, name: str) -> str:
+    """The gravest reason why it is not controlled."""
+    snapshot, limiter = view.snapshot, controller.limiter
+    if why := snapshot.down.get(name) or limiter.locked.get(name) or snapshot.doubted.get(name):
+        return why
+    if name in limiter.barred:
+        return limiter.barred[name][1]
+    if name in limiter.handed_back:
+        return f"handed back, as {limiter.handed_back[name].why}"
+    reading = snapshot.trusted.get(name)
+    return "not running" if isinstance(reading, InverterReading) and not reading.running else ""
+
+
+def _values(controller: Controller, view: View, name: str, now_s: float) -> Fields:
+    fields = _voltage(controller, view, name)
+    match reading := view.snapshot.trusted.get(name):
+        case InverterReading():
+            fields |= _inverter(controller, name, reading, now_s)
+        case MeterReading():
+            fields |= {"kw": _total(reading.kw), "kvar": _total(reading.kvar)}
+        case StepperReading():
+            fields["position"] = reading.position
+        case SwitchReading():
+            fields["closed"] = reading.closed
+    return fields
+
+
+def _voltage(controller: Controller, view: View, name: str) -> Fields:
+    snapshot, state = view.snapshot, view.state
+    slot = controller.station.voltage_slots.get(name, slice(0))
+    volts = [v for v in snapshot.measurements.readings[slot].tolist() if not isnan(v)]
+    errors = [e for e in state.residual[slot].tolist() if not isnan(e)] if state else []
+    return {
+        "voltage_pu": sum(volts) / len(volts) if volts and name in snapshot.trusted else None,
+        "mismatch_pu": max(errors, key=abs, default=None),
+    }
+
+
+def _inverter(controller: Controller, name: str, reading: InverterReading, now_s: float) -> Fields:
+    fields: Fields = {
+        "kw": reading.kw,
+        "kvar": reading.kvar,
+        "setpoint_kvar": reading.setpoint_kvar,
+        "limit_kw": reading.limit_kw,
+        "curve": reading.curve,
+        "own_curve": reading.own_curve,
+        "curve_voltage_pu": reading.own_pu,
+    }
+    control = controller.station.site.control
+    if control.dispatch != "curve" or control.strategy != "adaptive":
+        return fields
+    if reading.why_no_curves:
+        return fields | {"why_no_curves": reading.why_no_curves}
+    return fields | _budget("curves", controller.limiter.inverters.budgets[name], now_s)
+
+
+def _budget(what: str, budget: Budget, now_s: float) -> Fields:
+    return {
+        f"{what}_last_hour": budget.used(HOUR_S, now_s),
+        f"{what}_last_day": budget.used(DAY_S, now_s),
+        f"{what}_per_hour": budget.per_hour,
+        f"{what}_per_day": budget.per_day,
+    }
+
+
+def _total(phases: Phases) -> float | None:
+    known = [each for each in phases if each is not None]
+    return float(sum(known)) if known else None
