@@ -1,49 +1,19 @@
-"""An inverter's ratings, and its fixed-var function in SunSpec model 704 or 123.
+"""Where an inverter keeps its fixed vars and its limit on watts: SunSpec model 704 or 123."""
 
-The cells that a VarControl names are the only ones that vvcd ever writes to an inverter.
-"""
+from typing import NamedTuple
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from vvcd.field.sunspec.points import Page, Points
+from vvcd.field.sunspec.ratings import Ratings
 
-from vvcd.field.modbus.registers import Block, Cell
-from vvcd.field.modbus.unit import Unit
-from vvcd.field.sunspec.scan import FACTORS, Model, Points, read_points
-
-_CAPACITY: Points = {  # 702
-    "WMaxRtg": (2, "H"),
-    "VAMaxRtg": (7, "H"),
-    "VarMaxInjRtg": (8, "H"),
-    "VarMaxAbsRtg": (9, "H"),
-    "WMax": (26, "H"),
-    "VAMax": (31, "H"),
-    "VarMaxInj": (32, "H"),
-    "VarMaxAbs": (33, "H"),
-    "W_SF": (45, "h"),
-    "VA_SF": (47, "h"),
-    "Var_SF": (48, "h"),
-}
-_NAMEPLATE: Points = {  # 120
-    "WRtg": (3, "H"),
-    "WRtg_SF": (4, "h"),
-    "VARtg": (5, "H"),
-    "VARtg_SF": (6, "h"),
-    "VArRtgQ1": (7, "h"),
-    "VArRtgQ4": (10, "h"),
-    "VArRtg_SF": (11, "h"),
-}
-_SETTINGS: Points = {  # 121
-    "WMax": (2, "H"),
-    "VAMax": (7, "H"),
-    "VArMaxQ1": (8, "h"),
-    "VArMaxQ4": (11, "h"),
-    "WMax_SF": (22, "h"),
-    "VAMax_SF": (26, "h"),
-    "VArMax_SF": (27, "h"),
-}
-_CONTROLS: Points = {  # 704
+CONTROLS: Points = {  # 704
     "PFWInjEna": (2, "H"),
     "PFWAbsEna": (8, "H"),
+    "WMaxLimPctEna": (14, "H"),
+    "WMaxLimPct": (15, "H"),
+    "WMaxLimPctRvrt": (16, "H"),
+    "WMaxLimPctEnaRvrt": (17, "H"),
+    "WMaxLimPctRvrtTms": (18, "I"),
+    "WMaxLimPctRvrtRem": (20, "I"),
     "VarSetEna": (35, "H"),
     "VarSetMod": (36, "H"),
     "VarSetPri": (37, "H"),
@@ -54,10 +24,14 @@ _CONTROLS: Points = {  # 704
     "VarSetEnaRvrt": (44, "H"),
     "VarSetRvrtTms": (45, "I"),
     "VarSetRvrtRem": (47, "I"),
+    "PF_SF": (53, "h"),
+    "WMaxLimPct_SF": (54, "h"),
     "VarSet_SF": (57, "h"),
     "VarSetPct_SF": (58, "h"),
+    "PF": (59, "H"),
+    "Ext": (60, "H"),
 }
-_IMMEDIATE: Points = {  # 123, without its first registers, which some devices refuse to read
+IMMEDIATE_VARS: Points = {  # 123, without its first registers, which some devices refuse to read
     "OutPFSet_Ena": (14, "H"),
     "VArWMaxPct": (15, "h"),
     "VArMaxPct": (16, "h"),
@@ -67,133 +41,68 @@ _IMMEDIATE: Points = {  # 123, without its first registers, which some devices r
     "VArPct_Ena": (22, "H"),
     "VArPct_SF": (25, "h"),
 }
-_SWITCH: Points = {"first": (2, "H")}  # Ena in 705 and 712, LocRemCtl in 715
+IMMEDIATE_WATTS: Points = {  # 123, the rest
+    "WMaxLimPct": (5, "H"),
+    "WMaxLimPct_RvrtTms": (7, "H"),
+    "WMaxLim_Ena": (9, "H"),
+    "OutPFSet": (10, "h"),
+    "WMaxLimPct_SF": (23, "h"),
+    "OutPFSet_SF": (24, "h"),
+}
 
 
-class Ratings(NamedTuple):
-    kw: float | None
-    kva: float | None
-    inject_kvar: float | None
-    absorb_kvar: float | None
+class Control(NamedTuple):
+    """A set point with a switch and a timer, by the names of its points. Some may be absent."""
 
-
-@dataclass(frozen=True)
-class VarControl:
-    enable: Cell
-    setpoint: Cell
-    kvar_per_count: tuple[float, float]  # when injecting, and when absorbing
-    timer: Cell | None
-    time_left: Cell | None
-    settings: dict[Cell, int]  # what must hold before it is enabled
-    wishes: dict[Cell, int]  # what a device may refuse
-    rivals: list[Cell]  # the switches of its other var modes
+    page: Page
+    enable: str
+    value: str
+    timer: str
+    time_left: str
+    kilo_per_count: tuple[float, float]  # above 0, and below
+    settings: dict[str, int]  # what must hold before it is enabled
     latched: bool  # a new value waits until `enable` is written again
 
-    def state_block(self, max_read: int) -> Block:
-        """Gives enable, set point, timer, time left and the settings; `enable` for one absent."""
-        timers = [self.timer or self.enable, self.time_left or self.enable]
-        return Block([self.enable, self.setpoint, *timers, *self.settings], max_read)
 
-
-async def read_ratings(unit: Unit, models: dict[int, Model]) -> Ratings:
-    """A setting where there is one above 0, and else the nameplate's figure."""
-    new = await read_points(unit, models.get(702), _CAPACITY)
-    plate = await read_points(unit, models.get(120), _NAMEPLATE)
-    old = await read_points(unit, models.get(121), _SETTINGS)
-
-    def first(name: str, factor: str, setting: str, rating: str) -> float | None:
-        found = [
-            _kilo(new, name, factor),
-            _kilo(new, f"{name}Rtg", factor),
-            _kilo(old, setting, f"{setting.partition('Q')[0]}_SF"),
-            _kilo(plate, rating, f"{rating.partition('Q')[0]}_SF"),
-        ]
-        return next(filter(None, found), None)
-
-    return Ratings(
-        first("WMax", "W_SF", "WMax", "WRtg"),
-        first("VAMax", "VA_SF", "VAMax", "VARtg"),
-        first("VarMaxInj", "Var_SF", "VArMaxQ1", "VArRtgQ1"),
-        first("VarMaxAbs", "Var_SF", "VArMaxQ4", "VArRtgQ4"),
-    )
-
-
-def _kilo(points: dict[str, Any], name: str, factor: str) -> float:
-    return float(abs(points.get(name, 0)) * FACTORS.get(points.get(factor, 99), 0) / 1000)
-
-
-async def is_local(unit: Unit, models: dict[int, Model]) -> bool:
-    return (await read_points(unit, models.get(715), _SWITCH)).get("first") == 1
-
-
-async def find_control(unit: Unit, models: dict[int, Model], ratings: Ratings) -> VarControl | None:
-    curves = [
-        Cell(models[n].address + 2)
-        for n in (705, 712)
-        if await read_points(unit, models.get(n), _SWITCH)
-    ]
-    for model_id, points, build in ((704, _CONTROLS, _from_704), (123, _IMMEDIATE, _from_123)):
-        if raws := await read_points(unit, models.get(model_id), points):
-            start = models[model_id].address
-            cells = {name: Cell(start + points[name][0], points[name][1]) for name in raws}
-            if control := build(cells, raws, ratings, curves):
-                return control
+def find_vars(new: Page, old: Page, ratings: Ratings) -> Control | None:
+    of_vars, of_watts = ratings.var_bases(), (ratings.kw or 0, ratings.kw or 0)
+    for value, mode, bases in (
+        ("VarSet", 4, (0.1, 0.1)),  # a count of vars is a percentage of 0.1 kvar
+        ("VarSetPct", 1, of_vars),
+        ("VarSetPct", 0, of_watts),
+    ):
+        steps = _percent(bases, new.factor(f"{value}_SF"))
+        if steps[0] and {"VarSetEna", "VarSetMod", value} <= new.keys():
+            settings = {"VarSetMod": mode, f"{value}Rvrt": 0, "VarSetEnaRvrt": 0}
+            timer = "VarSetRvrtTms", "VarSetRvrtRem"
+            return Control(new, "VarSetEna", value, *timer, steps, settings, latched=False)
+    for value, mode, bases in (("VArMaxPct", 2, of_vars), ("VArWMaxPct", 1, of_watts)):
+        steps = _percent(bases, old.factor("VArPct_SF"))
+        if steps[0] and {"VArPct_Ena", value} <= old.keys():
+            settings, timer = {"VArPct_Mod": mode}, ("VArPct_RvrtTms", "")
+            return Control(old, "VArPct_Ena", value, *timer, steps, settings, latched=True)
     return None
 
 
-def _percent_of(inject: float | None, absorb: float | None, exponent: int) -> tuple[float, float]:
-    step = FACTORS.get(exponent, 0) / 100
-    return (inject or absorb or 0) * step, (absorb or inject or 0) * step
+def find_limit(new: Page, old: Page, ratings: Ratings) -> Control | None:
+    """Only one with a timer: without, vvcd could not tell its own limit from the owner's."""
+    for page, enable, timer, time_left in (
+        (new, "WMaxLimPctEna", "WMaxLimPctRvrtTms", "WMaxLimPctRvrtRem"),
+        (old, "WMaxLim_Ena", "WMaxLimPct_RvrtTms", ""),
+    ):
+        steps = _percent((ratings.kw or 0, 0), page.factor("WMaxLimPct_SF"))
+        if steps[0] and {enable, timer, "WMaxLimPct"} <= page.keys():
+            return Control(page, enable, "WMaxLimPct", timer, time_left, steps, {}, page is old)
+    return None
 
 
-def _from_704(
-    cells: dict[str, Cell], raws: dict[str, Any], ratings: Ratings, curves: list[Cell]
-) -> VarControl | None:
-    percent = raws.get("VarSetPct_SF", 99)
-    choices = (  # the point, VarSetMod, and what one count is worth
-        ("VarSet", 4, (FACTORS.get(raws.get("VarSet_SF", 99), 0) / 1000,) * 2),
-        ("VarSetPct", 1, _percent_of(ratings.inject_kvar, ratings.absorb_kvar, percent)),
-        ("VarSetPct", 0, _percent_of(ratings.kw, None, percent)),
-    )
-    choice = next((choice for choice in choices if choice[0] in cells and choice[2][0]), None)
-    if choice is None or not {"VarSetEna", "VarSetMod"} <= cells.keys():
-        return None
-    name, mode, (inject, absorb) = choice
-    settings = {"VarSetMod": mode, f"{name}Rvrt": 0, "VarSetEnaRvrt": 0}
-    return VarControl(
-        enable=cells["VarSetEna"],
-        setpoint=cells[name],
-        kvar_per_count=(inject, absorb),
-        timer=cells.get("VarSetRvrtTms"),
-        time_left=cells.get("VarSetRvrtRem"),
-        settings={cells[key]: value for key, value in settings.items() if key in cells},
-        # Watts first, so that a set point never curtails the sun.
-        wishes={cells["VarSetPri"]: 0} if "VarSetPri" in cells else {},
-        rivals=[cells[key] for key in ("PFWInjEna", "PFWAbsEna") if key in cells] + curves,
-        latched=False,
-    )
+def _percent(bases: tuple[float, float], factor: float) -> tuple[float, float]:
+    return bases[0] * factor / 100, bases[1] * factor / 100
 
 
-def _from_123(
-    cells: dict[str, Cell], raws: dict[str, Any], ratings: Ratings, curves: list[Cell]
-) -> VarControl | None:
-    percent = raws.get("VArPct_SF", 99)
-    choices = (
-        ("VArMaxPct", 2, _percent_of(ratings.inject_kvar, ratings.absorb_kvar, percent)),
-        ("VArWMaxPct", 1, _percent_of(ratings.kw, None, percent)),
-    )
-    choice = next((choice for choice in choices if choice[0] in cells and choice[2][0]), None)
-    if choice is None or "VArPct_Ena" not in cells:
-        return None
-    name, mode, kvar_per_count = choice
-    return VarControl(
-        enable=cells["VArPct_Ena"],
-        setpoint=cells[name],
-        kvar_per_count=kvar_per_count,
-        timer=cells.get("VArPct_RvrtTms"),
-        time_left=None,
-        settings={cells["VArPct_Mod"]: mode} if "VArPct_Mod" in cells else {},
-        wishes={cells["VArPct_WinTms"]: 0} if "VArPct_WinTms" in cells else {},
-        rivals=([cells["OutPFSet_Ena"]] if "OutPFSet_Ena" in cells else []) + curves,
-        latched=True,
-    )
+def power_factor(new: Page, old: Page) -> float | None:
+    """The setting of its fixed power factor, on or not. Negative absorbs."""
+    if factor := new.get("PF", 0) * new.factor("PF_SF"):
+        return float(-factor if new.get("Ext") == 1 else factor)
+    # Model 123 follows the EEI's rule, by which a generator absorbs at a positive power factor.
+    return -old.get("OutPFSet", 0) * old.factor("OutPFSet_SF") or None

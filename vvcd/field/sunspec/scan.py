@@ -1,22 +1,16 @@
-"""SunSpec: finding a device's models, and reading their points."""
+"""Finding a device's SunSpec models."""
 
-import math
 import struct
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
-from vvcd.field.modbus.link import FieldError, RefusedError
-from vvcd.field.modbus.registers import Block, Cell
+from vvcd.field.modbus.link import FieldError, NotSentError, RefusedError
 from vvcd.field.modbus.unit import Unit
 
-BASES = (40000, 0, 50000)
+BASES = (40000, 0, 50000, 4096)  # the standard's three, and Accuenergy's
 MARKER = b"SunS"
 MAX_MODELS = 100  # real chains have a few dozen at most; junk may never end
-
-NOT_IMPLEMENTED = {"h": -0x8000, "H": 0xFFFF, "i": -0x8000_0000, "I": 0xFFFF_FFFF}
-FACTORS = {exponent: 10.0**exponent for exponent in range(-10, 11)}
-
-Points = Mapping[str, tuple[int, str]]  # by name: the offset from the model's ID, and the type
+BROKE_OFF = "it stopped answering while its SunSpec models were listed"
 
 
 class NotSunSpecError(FieldError):
@@ -32,7 +26,7 @@ class Model(NamedTuple):
 class Chain(NamedTuple):
     base: int
     models: list[Model]
-    whole: bool  # False if the device failed partway, so that more may follow
+    whole: bool  # False if the device failed twice at one place, so that more may follow
 
     def device_with(self, ids: Iterable[int]) -> dict[int, Model]:
         """The models of the first device that has one of these. Each model 1 starts a device."""
@@ -50,7 +44,9 @@ async def scan(unit: Unit) -> Chain:
     if chain.whole:
         return chain
     again = await _walk(unit, base)  # tells a lost packet from a chain that really ends badly
-    return max(again, chain, key=lambda found: len(found.models))
+    if not again.whole and again != chain:
+        raise FieldError(BROKE_OFF)
+    return again
 
 
 async def _walk(unit: Unit, base: int) -> Chain:
@@ -60,10 +56,12 @@ async def _walk(unit: Unit, base: int) -> Chain:
         try:
             model = await _header(unit, address)
         except FieldError as error:
-            whole = isinstance(error, RefusedError) and error.not_understood
-            if not models and not whole:
+            refusal = error if isinstance(error, RefusedError) else None
+            if refusal and refusal.not_understood:
+                break
+            if not models or isinstance(error, NotSentError) or (refusal and refusal.did_nothing):
                 raise
-            return Chain(base, models, whole)
+            return Chain(base, models, whole=False)
         address += 2 + model.length
         if model.id in (0, 0xFFFF) or address > 0x10000:
             break
@@ -72,7 +70,7 @@ async def _walk(unit: Unit, base: int) -> Chain:
 
 
 async def _find_base(unit: Unit) -> int:
-    trouble: FieldError = NotSunSpecError("it has no SunSpec marker at 40000, 0 or 50000")
+    trouble: FieldError = NotSunSpecError("it has no SunSpec marker at 40000, 0, 50000 or 4096")
     for base in BASES if unit.quirks.sunspec_base is None else (unit.quirks.sunspec_base,):
         try:
             marker = await unit.read(base, 2)
@@ -97,36 +95,6 @@ async def _header(unit: Unit, address: int) -> Model:
         if model_id not in (0, 0xFFFF):
             length = int.from_bytes(await unit.read(address + 1, 1))
     return Model(model_id, address, length)
-
-
-def fits(model: Model | None, points: Points) -> bool:
-    return model is not None and all(Cell(*at).end <= model.length + 2 for at in points.values())
-
-
-def block_of(unit: Unit, model: Model, points: Points) -> Block:
-    cells = [Cell(model.address + offset, code) for offset, code in points.values()]
-    return Block(cells, unit.quirks.max_read)
-
-
-async def read_points(unit: Unit, model: Model | None, points: Points) -> dict[str, Any]:
-    """Those of the points that the device implements, unscaled."""
-    if model is None or not fits(model, points):
-        return {}
-    try:
-        raws = await unit.fetch(block_of(unit, model, points))
-    except RefusedError as error:
-        if error.not_understood:
-            return {}
-        raise
-    return {
-        name: raw
-        for (name, (_, code)), raw in zip(points.items(), raws, strict=True)
-        if raw != NOT_IMPLEMENTED.get(code)
-    }
-
-
-def scaled(raw: float, none: int | None, factor: float | None) -> float | None:
-    return raw * factor if factor and raw != none and math.isfinite(raw) else None
 
 
 async def identify(unit: Unit, common: Model) -> dict[str, str]:

@@ -1,0 +1,1 @@
+"""Volt-var curves on a SunSpec inverter."""

@@ -1,0 +1,123 @@
+"""Reading and writing the points of one SunSpec model, by name."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+from vvcd.field.modbus.link import FieldError, RefusedError
+from vvcd.field.modbus.registers import Block, Cell, encode
+from vvcd.field.modbus.unit import Unit
+from vvcd.field.sunspec.scan import Model
+from vvcd.values import PRETENCE
+
+NOT_IMPLEMENTED = {"h": -0x8000, "H": 0xFFFF, "i": -0x8000_0000, "I": 0xFFFF_FFFF}
+FACTORS = {exponent: 10.0**exponent for exponent in range(-10, 11)}
+ABSENT = -1  # among saved values, a point that the device does not implement
+
+Points = Mapping[str, tuple[int, str]]  # by name: the offset from the model's ID, and the type
+Values = Mapping[str, int | bytes]  # bytes fill the start of their point
+
+
+class PretenceError(FieldError):
+    def __init__(self, fault: str) -> None:
+        super().__init__(f"{PRETENCE}, but {fault}")
+
+
+@lru_cache(maxsize=1024)  # the inverters of one make share theirs
+def _block(address: int, places: tuple[tuple[int, str], ...], max_read: int) -> Block:
+    return Block([Cell(address + offset, code) for offset, code in places], max_read)
+
+
+@lru_cache(maxsize=1024)
+def _length(places: tuple[tuple[int, str], ...]) -> int:
+    return max(Cell(*place).end for place in places) - 2
+
+
+def block_of(unit: Unit, model: Model, points: Points) -> Block:
+    return _block(model.address, tuple(points.values()), unit.quirks.max_read)
+
+
+def fits(model: Model, points: Points) -> bool:
+    return _length(tuple(points.values())) <= model.length
+
+
+def scaled(raw: float, none: int | None, factor: float | None) -> float | None:
+    return raw * factor if factor and raw != none and math.isfinite(raw) else None
+
+
+class Page(dict[str, Any]):
+    """Those points of a model that the device implements, unscaled and as last read.
+
+    The page of a model that is missing, too short or refused is empty, and takes no request.
+    """
+
+    __slots__ = ("_block", "_model", "_points", "_unit")
+
+    def __init__(self, unit: Unit, model: Model | None, points: Points) -> None:
+        self._unit, self._model, self._points = unit, model, points
+        self._block = block_of(unit, model, points) if model and fits(model, points) else None
+
+    @classmethod
+    async def find(cls, unit: Unit, model: Model | None, points: Points) -> "Page":
+        page = cls(unit, model, points)
+        try:
+            await page.read()
+        except RefusedError as error:
+            if not error.not_understood:
+                raise
+            page._block = None
+        return page
+
+    async def read(self) -> None:
+        if self._block:
+            raws = await self._unit.fetch(self._block)
+            self.clear()
+            for (name, (_, code)), raw in zip(self._points.items(), raws, strict=True):
+                if raw != NOT_IMPLEMENTED.get(code):
+                    self[name] = raw
+
+    async def read_until(self, shown: Callable[[], bool]) -> bool:
+        """Read back after a write, giving a slow device the time to show it."""
+        await self._unit.read_back(self.read, lambda _: shown())
+        return shown()
+
+    def factor(self, name: str) -> float:
+        """0 for a scale factor that is missing or absurd."""
+        return FACTORS.get(self.get(name, 99), 0)
+
+    def shows(self, values: Values) -> bool:
+        """Whether each of these is as given, or not implemented."""
+        return not any(self._differs(name, value) for name, value in values.items())
+
+    def _differs(self, name: str, value: int | bytes) -> bool:
+        shown = self.get(name, value)
+        return bool((shown[: len(value)] if isinstance(value, bytes) else shown) != value)
+
+    async def write(self, name: str, value: int | bytes) -> None:
+        assert self._model
+        offset, code = self._points[name]
+        data = value if isinstance(value, bytes) else encode(code, value)
+        await self._unit.write(self._model.address + offset, data)
+
+    async def change(self, values: Values) -> None:
+        """Write those that are implemented and differ, in this order."""
+        for name, value in values.items():
+            if self._differs(name, value):
+                await self.write(name, value)
+
+    async def wish(self, values: Values) -> None:
+        """Change points that a device may have as read-only."""
+        for name, value in values.items():
+            try:
+                await self.change({name: value})
+            except RefusedError as error:
+                if not error.not_understood:
+                    raise
+
+    async def insist(self, values: Values, fault: str) -> None:
+        """Change them, and see that they read back."""
+        if not self.shows(values):
+            await self.change(values)
+            if not await self.read_until(lambda: self.shows(values)):
+                raise PretenceError(fault)
