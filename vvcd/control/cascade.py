@@ -6,12 +6,14 @@ from vvcd.grid.model import Bools, Ints
 from vvcd.grid.network import Network
 
 WITHIN_REACH = 0.4  # of a stepper's largest effect: above what leaks across to another phase
+LEAST_REACH_PU = 1e-7  # below this is round-off: the stepper is dead, or feeds nothing
 
 
 def regions(network: Network) -> Bools:
     """Steppers x nodes: the nodes whose voltage each one sets."""
     reach = np.abs(network.reach_pu) * network.feeder.served
-    return reach > WITHIN_REACH * reach.max(axis=1, keepdims=True, initial=0)  # type: ignore[no-any-return]
+    largest = reach.max(axis=1, keepdims=True, initial=0)
+    return np.asarray(reach > np.maximum(WITHIN_REACH * largest, LEAST_REACH_PU))
 
 
 def directions(network: Network) -> Ints:

@@ -2,8 +2,11 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from math import inf
 from typing import NamedTuple
+
+import numpy as np
 
 from vvcd.control.adaptive.strategy import Adaptive
 from vvcd.control.intents import advice, intents, tally
@@ -14,9 +17,13 @@ from vvcd.control.safety.alarms import Alarms, device_conditions, left_held, mis
 from vvcd.control.safety.limiter import Limiter
 from vvcd.control.snapshot import Judge, Snapshot
 from vvcd.control.station import Station
+from vvcd.control.switching.aside import Aside, in_line
+from vvcd.control.switching.follower import Follower
+from vvcd.control.switching.positions import SwitchState
+from vvcd.control.switching.restoration import Restoration, narrowed
 from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import Alarm, Command, Event, Loop, Mode, Sample
+from vvcd.values import Alarm, Command, Curve, Event, Loop, Mode, Sample
 
 
 class View(NamedTuple):
@@ -25,22 +32,32 @@ class View(NamedTuple):
     snapshot: Snapshot
     state: FeederState | None
     authority: Authority | None
+    plan: Plan | None = None
 
 
 class Controller:
-    def __init__(self, station: Station, stale_s: float) -> None:
-        self.station, self._stale_s = station, stale_s
-        self._judge = Judge(station, stale_s)
-        self.observer = Observer(station)
-        adaptive = station.site.control.strategy == "adaptive"
-        self._strategy: Strategy = Adaptive(station) if adaptive else ShiBaran(station)
+    def __init__(self, station: Station, stale_s: float, aside: Aside = in_line) -> None:
+        self.normal, self._stale_s = station, stale_s
+        self.follower = Follower(station, aside)
         self.limiter = Limiter(station)
         self.alarms = Alarms()
         self.counts: Counter[str] = Counter()
+        self.curtailed_kwh = 0.0
+        self.advised: dict[int, Curve] = {}  # by inverter, in advisory mode
         self.view: View | None = None  # replaced whole, so that another thread may read it
+        self._last_state: FeederState | None = None
         self._decided_s = -inf
         self._owed: set[Loop] = set()  # the loops that fell due and have not run yet
         self._mode: Mode = "off"
+        self._take_up(station, Observer(station))
+
+    @property
+    def switches(self) -> tuple[SwitchState, ...]:
+        return self.follower.switches
+
+    @property
+    def waiting(self) -> str:
+        return self.follower.waiting
 
     def think(
         self,
@@ -51,16 +68,16 @@ class Controller:
         fault: Alarm | None,
     ) -> tuple[list[Command], list[Event]]:
         """`fault` is a reason from outside not to operate."""
-        acting = mode == "auto" and not fault
+        acting, before = mode == "auto" and not fault, self.station
         view = self._see(samples, now_s, acting)
         self._owed.update(due if mode == self._mode else ("var", "tap"))
         self._mode = mode
-        plan = self._decide(view) if mode != "off" and not fault else None
-        if self.observer.blind:
-            view = view._replace(state=None)
-        commands = self._limit(plan, view, fault) if mode == "auto" else []
-        events = self._describe(plan or Plan(), commands, acting)
-        events += self.alarms.update(self._conditions(view, fault), now_s)
+        if mode != "off" and not fault:
+            view = self._decide(view)
+        commands = self._limit(view, fault) if mode == "auto" else []
+        events = [] if self.station is before else [self.follower.announce()]
+        events += self._account(view, commands, acting)
+        events += self.alarms.update(filter(self._is_fair, self._conditions(view, fault)), now_s)
         self.view = view
         return commands, events
 
@@ -69,49 +86,126 @@ class Controller:
         self.limiter.withdraw(commands)
         self._owed.add("var")
 
+    def _take_up(self, station: Station, observer: Observer) -> None:
+        """All that depends on the configuration starts anew. The limiter lives on."""
+        self.station, self.observer = station, observer
+        self._judge = Judge(station, self._stale_s)
+        adaptive = station.site.control.strategy == "adaptive"
+        self._strategy: Strategy = Adaptive(station) if adaptive else ShiBaran(station)
+        whole = self.follower.whole
+        self._restoration = None
+        if station is not whole and station.steppers:
+            self._restoration = Restoration(station, whole, self._last_state)
+        self.limiter.follow(station)
+        self._owed.add("var")
+
     def _see(self, samples: Mapping[str, Sample], now_s: float, acting: bool) -> View:
-        snapshot = self._judge.judge(samples, now_s, self.limiter.stepped_s, self.observer.frozen)
+        follower = self.follower
+        follower.read(samples)
+        snapshot, state = self._estimate(samples, now_s)
+        follower.examine(self.observer, snapshot)
+        if follower.station is not self.station:
+            snapshot, state = self._estimate(samples, now_s)
+        if follower.lost:
+            state, self.observer.blind = None, follower.lost
         self.limiter.observe(snapshot)
-        state = self.observer.estimate(snapshot)
+        self._last_state = state or self._last_state
         authority = self.limiter.authority(snapshot, state, acting) if state else None
         return View(snapshot, state, authority)
 
-    def _decide(self, view: View) -> Plan | None:
-        snapshot, state, authority = view
+    def _estimate(
+        self, samples: Mapping[str, Sample], now_s: float
+    ) -> tuple[Snapshot, FeederState | None]:
+        follower = self.follower
+        if follower.station is not self.station:
+            self._take_up(follower.station, Observer(follower.station, self.observer.scatter_pu))
+        stepped_s, frozen = self.limiter.stepped_s, self.observer.frozen
+        snapshot = self._judge.judge(samples, now_s, stepped_s, frozen, follower.dead)
+        in_doubt = bool(follower.waiting or follower.lost)
+        return snapshot, self.observer.estimate(snapshot, learn=not in_doubt)
+
+    def _decide(self, view: View) -> View:
+        snapshot, state, authority, _ = view
         if not (state and authority):
-            return None
+            return view
+        if self.waiting:
+            neither = np.zeros_like(authority.can_lower)
+            authority = narrowed(authority, state.point.positions, neither, neither)
+        # A loop is opened again within minutes: no step would pay for itself.
+        due = self._owed - {"tap"} if self.waiting or self.follower.looped else set(self._owed)
         try:
-            plan = self._strategy.decide(state, authority, self._owed, snapshot.now_s)
+            plan = self._plan(state, authority, due, snapshot.now_s)
         except NoSolutionError:
             self.observer.blind = "the power flow has no solution near the present state"
-            return None
+            return view._replace(state=None)
         self._decided_s = snapshot.now_s
-        self._owed.clear()
-        return plan
+        self._owed -= due
+        return View(snapshot, state, authority, plan)
 
-    def _limit(self, plan: Plan | None, view: View, fault: Alarm | None) -> list[Command]:
+    def _plan(self, state: FeederState, authority: Authority, due: set[Loop], now_s: float) -> Plan:
+        if not (restoration := self._restoration):
+            return self._strategy.decide(state, authority, due, now_s)
+        plan = self._strategy.decide(state, restoration.narrow(state, authority), due, now_s)
+        return restoration.prepare(plan, state, authority, now_s)
+
+    def _limit(self, view: View, fault: Alarm | None) -> list[Command]:
         """What is allowed of the plan. With none for too long, everything is handed back."""
-        snapshot, state, authority = view
+        snapshot, state, authority, plan = view
         if plan and state and authority:
             return self.limiter.limit(plan, authority, snapshot, state)
+        kept = () if fault else snapshot.samples if self.waiting else snapshot.dead
+        commands = self._keep(snapshot, kept)
         if fault or snapshot.now_s - self._decided_s > self._stale_s:
             self._owed.update(("var", "tap"))
-            return self.limiter.releases(snapshot, snapshot.samples)
-        return []
+            commands += self.limiter.releases(
+                snapshot, (n for n in snapshot.samples if n not in kept)
+            )
+        return commands
 
-    def _describe(self, plan: Plan, commands: list[Command], acting: bool) -> list[Event]:
+    def _keep(self, snapshot: Snapshot, names: Collection[str]) -> list[Command]:
+        """Renew their leases: left alone, a tap would chase a dead bus, or one fed backwards."""
+        held = {
+            n: r for n, r in snapshot.trusted.items() if n in names and n in self.limiter.leases
+        }
+        if not (held and (state := self._last_state)):
+            return []
+        snapshot = replace(snapshot, trusted=held)
+        authority = self.limiter.authority(snapshot, state, acting=True)
+        return [
+            c for c in self.limiter.limit(Plan(), authority, snapshot, state) if c.device in names
+        ]
+
+    def _account(self, view: View, commands: list[Command], acting: bool) -> list[Event]:
+        """Add this cycle to the totals, and give its events."""
+        plan = view.plan or Plan()
         self.counts += tally(self.station, plan, commands)
+        if acting and self.view:
+            lasted_s = min(view.snapshot.now_s - self.view.snapshot.now_s, self._stale_s)
+            self.curtailed_kwh += plan.curtailed_kw * lasted_s / 3600
+        advised = {**self.advised, **plan.curves} if view.plan and not acting else {}
+        self.advised = {i: curve for i, curve in advised.items() if i not in plan.left_alone}
         return [*(plan.decisions if acting else advice(plan)), *intents(plan, commands)]
 
     def _conditions(self, view: View, fault: Alarm | None) -> Iterator[Alarm]:
+        yield from self.follower.conditions()
         yield from device_conditions(view.snapshot, self.limiter)
         if fault:
             yield fault
         if self._mode != "auto":
             yield from left_held(view.snapshot, self.limiter)
+        if view.plan:
+            yield from view.plan.alarms
         if view.state:
             yield from mismatches(self.station, view.state, self.observer.rejected)
             yield from violation(self.station, view.state, self._mode == "auto" and not fault)
-        else:
+        elif not self.follower.lost:
             text = "vvcd cannot see the feeder and leaves the devices to themselves"
             yield Alarm("blind", "", f"{text}: {self.observer.blind}.")
+
+    def _is_fair(self, alarm: Alarm) -> bool:
+        """No device is blamed for being dead, nor newly for what switching may explain."""
+        if alarm.kind in ("bad_data", "model_mismatch", "blind") and (
+            self.waiting or self.follower.lost
+        ):
+            return any(alarm[:2] == raised[:2] for raised in self.alarms.active)
+        return alarm.subject not in self.follower.dead or alarm.kind in ("locked_out", "switched")

@@ -6,7 +6,8 @@ from vvcd.control.intents import some
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
 from vvcd.errors import NoSolutionError
-from vvcd.grid.estimate.estimator import Estimator, FeederState
+from vvcd.grid.estimate.estimator import FIRST_SCATTER_PU, Estimator, FeederState
+from vvcd.grid.estimate.evidence import Evidence
 from vvcd.grid.model import Bools
 
 BLIND_PU = 0.015  # with a node this uncertain, two deviations each way take most of the band
@@ -14,9 +15,10 @@ MOST_REJECTED = 1 / 3  # beyond this share of the voltages, it is the model that
 
 
 class Observer:
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: Station, scatter_pu: float = FIRST_SCATTER_PU) -> None:
         self._station = station
-        self._estimator = Estimator(station.network, station.sensors, station.blocks)
+        self._estimator = Estimator(station.network, station.sensors, station.blocks, scatter_pu)
+        self._solved = False
         self.blind = "no device has been read yet"  # why there is no state; else empty
 
     @property
@@ -29,19 +31,33 @@ class Observer:
         """The devices whose values stand still while the rest say that they moved."""
         return self._owners(self._estimator.screen.frozen)
 
-    def estimate(self, snapshot: Snapshot) -> FeederState | None:
+    @property
+    def scatter_pu(self) -> float:
+        return self._estimator.scatter_pu
+
+    def at_odds(self, moving_only: bool) -> int:
+        """How many devices have a rejected reading; or one that is also still changing."""
+        counted = self._estimator.screen.moving if moving_only else True
+        return len(self._owners(self.rejected & counted))
+
+    def evidence(self) -> Evidence | None:
+        """How well the last poll fits this station's model, if any state of it does."""
+        return self._estimator.evidence() if self._solved else None
+
+    def estimate(self, snapshot: Snapshot, learn: bool = True) -> FeederState | None:
         """The feeder's state; or None, with the reason in `blind`."""
+        self._solved = False
         count = self._station.sensors.voltage_count
         present = count - np.isnan(snapshot.measurements.readings[:count]).sum()
         if not present:
             self.blind = "no device gives a voltage"
             return None
         try:
-            state = self._estimator.update(snapshot.measurements)
+            state = self._estimator.update(snapshot.measurements, learn)
         except NoSolutionError:
             self.blind = "no state of the model fits the readings"
             return None
-        self.blind = self._flaw(state, present)
+        self._solved, self.blind = True, self._flaw(state, present)
         return None if self.blind else state
 
     def _flaw(self, state: FeederState, voltages_present: int) -> str:

@@ -18,7 +18,7 @@ from vvcd.values import (
     SwitchReading,
 )
 
-# Beyond these lies a fault, a dead line or a wrong ratio, and none is Volt/Var control's to mend.
+# Beyond these lies a fault or a wrong ratio, and neither is Volt/Var control's to mend.
 PLAUSIBLE_PU = (0.75, 1.25)
 PLAUSIBLE_POWER = 3.0  # times the feeder's peak on one phase
 PLAUSIBLE_OUTPUT = 1.2  # times an inverter's rating
@@ -38,6 +38,8 @@ class Snapshot:
     doubted: dict[str, str]  # answering with values that cannot be right
     measurements: Measurements
     ratings: Ratings  # the lesser of the model's and each inverter's own
+    dead: frozenset[str]  # on dead line, which is no fault of theirs
+    station: Station
 
 
 class Stillness:
@@ -81,7 +83,12 @@ class Judge:
         self._unlisted[list(station.steppers.values())] = np.nan
 
     def judge(
-        self, samples: Mapping[str, Sample], now_s: float, stepped_s: float, frozen: Collection[str]
+        self,
+        samples: Mapping[str, Sample],
+        now_s: float,
+        stepped_s: float,
+        frozen: Collection[str],
+        dead: frozenset[str],
     ) -> Snapshot:
         """`stepped_s` is when a tap was last pulsed: voltages read before then are out of date.
 
@@ -92,12 +99,19 @@ class Judge:
         positions = self._positions(samples, now_s, doubted)
         outputs = self._outputs(samples, now_s, doubted)
         readings = self._readings(samples, current, stepped_s)
+        self._drop_dead(readings, outputs, dead)
         self._drop_unbelievable(readings, positions, outputs, doubted)
         self._drop_overrated(outputs, doubted)
         doubted = {name: why for name, why in doubted.items() if name not in down}
         trusted = {name: reading for name, reading in current.items() if name not in doubted}
+        for name in dead:
+            down.pop(name, None)
+            doubted.pop(name, None)
+            if name not in self._station.steppers:  # which must be held, or it would chase the bus
+                trusted.pop(name, None)
         seen = Measurements(readings, outputs[:, 0], outputs[:, 1], positions)
-        return Snapshot(now_s, samples, trusted, down, doubted, seen, self._ratings(outputs))
+        ratings = self._ratings(outputs)
+        return Snapshot(now_s, samples, trusted, down, doubted, seen, ratings, dead, self._station)
 
     def _sort_by_age(
         self, samples: Mapping[str, Sample], now_s: float
@@ -142,7 +156,11 @@ class Judge:
                 if reading.kw is None and reading.running:
                     doubted[name] = "it reports no power"
             elif now_s - at_s < self._station.site.control.lease_s:  # it keeps its last set point
-                rows[i] = (None, reading.setpoint_kvar, *_UNKNOWN[2:])
+                rows[i] = (
+                    None,
+                    reading.kvar if reading.curve else reading.setpoint_kvar,
+                    *_UNKNOWN[2:],
+                )
         return np.array(rows, dtype=float).reshape(-1, len(_UNKNOWN))
 
     def _readings(
@@ -161,6 +179,16 @@ class Judge:
                 _place(values, slice(middle, part.stop), reading.kvar)
         readings: Floats = np.array(values, dtype=float) / self._scale
         return readings
+
+    def _drop_dead(self, readings: Floats, outputs: Floats, dead: frozenset[str]) -> None:
+        for name in dead:
+            self._blank(readings, name)
+            if name in self._station.inverters:
+                outputs[self._station.inverters[name], :2] = 0
+
+    def _blank(self, readings: Floats, name: str) -> None:
+        readings[self._station.voltage_slots[name]] = np.nan
+        readings[self._station.power_slots.get(name, slice(0))] = np.nan
 
     def _drop_unbelievable(
         self, readings: Floats, positions: Floats, outputs: Floats, doubted: dict[str, str]
@@ -181,8 +209,7 @@ class Judge:
             else:
                 power = seen[slot] * self._scale[slot]
                 doubted[name] = f"it reads {power:.0f} kW or kvar; check its ct_ratio"
-            readings[station.voltage_slots[name]] = np.nan
-            readings[station.power_slots.get(name, slice(0))] = np.nan
+            self._blank(readings, name)
 
     def _drop_overrated(self, outputs: Floats, doubted: dict[str, str]) -> None:
         most_kva = PLAUSIBLE_OUTPUT * self._station.ratings.rating_kva

@@ -1,15 +1,19 @@
 """A site bound to its feeder: which device is which element, and which band each node has."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from vvcd.control.capacity import Ratings
-from vvcd.control.groups import Groups
+from vvcd.control.groups import Groups, find_groups
+from vvcd.errors import NoSolutionError
+from vvcd.grid.estimate.evidence import Witness
 from vvcd.grid.estimate.sensors import Sensors
+from vvcd.grid.floating import floating_nodes
 from vvcd.grid.model import Feeder, Floats, Ints
 from vvcd.grid.network import Network
+from vvcd.grid.switching import NORMAL, Configuration, switched
 from vvcd.site import Site
 
 BAND_TOLERANCE_PU = 1e-4  # finer than any meter: a node this close to a limit is not beyond it
@@ -26,6 +30,13 @@ class Band:
     @cached_property
     def watched(self) -> Ints:
         return np.flatnonzero(np.isfinite(self.low_pu))
+
+    def on(self, feeder: Feeder) -> "Band":
+        """Only at the nodes that this feeder serves."""
+        watched = feeder.served & ~floating_nodes(feeder)
+        return Band(
+            np.where(watched, self.low_pu, -np.inf), np.where(watched, self.high_pu, np.inf)
+        )
 
     def excess_pu(self, v_pu: Floats) -> Floats:
         """How far each node is outside the band; negative inside."""
@@ -52,6 +63,21 @@ class Station:
     sensors: Sensors
     voltage_slots: dict[str, slice]  # each device's part of a vector of readings
     power_slots: dict[str, slice]
+    limits: Band  # also of the nodes that are not served now
+    switches: dict[str, str]  # from a device's name to its line's
+    moved: Configuration = NORMAL
+
+    def switched(self, moved: Configuration) -> "Station":
+        """From the normal station, that of another configuration. Raises NoSolutionError."""
+        feeder = switched(self.feeder, moved)
+        band = self.limits.on(feeder)
+        if not len(band.watched):
+            raise NoSolutionError(f"{feeder.name}: no node is left to keep in band.")
+        network, sensors = Network(feeder), self.sensors.on(feeder)
+        groups = group_inverters(self.site, network, self.inverters)
+        return replace(
+            self, network=network, band=band, groups=groups, sensors=sensors, moved=moved
+        )
 
     @property
     def feeder(self) -> Feeder:
@@ -82,3 +108,26 @@ class Station:
         """The device that gives each reading."""
         names = [*self.voltage_slots, *self.power_slots]
         return [names[block] for block in self.blocks]
+
+    @cached_property
+    def witnesses(self) -> list[Witness]:
+        readings = np.arange(self.sensors.count)
+        return [
+            Witness(
+                np.append(readings[slot], readings[self.power_slots.get(name, slice(0))]),
+                self.steppers.get(name),
+                self.inverters.get(name),
+            )
+            for name, slot in self.voltage_slots.items()
+        ]
+
+    @cached_property
+    def cut_off(self) -> frozenset[str]:
+        """The devices that no source reaches."""
+        live = self.feeder.live[self.sensors.nodes]
+        return frozenset(name for name, slot in self.voltage_slots.items() if not live[slot].any())
+
+
+def group_inverters(site: Site, network: Network, inverters: dict[str, int]) -> Groups:
+    """The site's own groups stay whole."""
+    return find_groups(network, [[inverters[name] for name in g.inverters] for g in site.group])

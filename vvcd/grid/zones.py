@@ -74,17 +74,25 @@ def _local(parent: Ints, outwards: list[int], impedance: Floats, zone: Ints, kva
     return swing
 
 
-def _tree(feeder: Feeder) -> tuple[Ints, Floats, list[int]]:
-    """Each node's parent and the impedance to it, and the fed nodes from the source outwards."""
-    size = len(feeder.nodes)
-    bus = np.unique([name.rpartition(".")[0] for name in feeder.nodes], return_inverse=True)[1]
-    links = feeder.admittance.tocoo()
+def buses_of(feeder: Feeder) -> Ints:
+    """A number for each node's bus."""
+    return np.unique([name.rpartition(".")[0] for name in feeder.nodes], return_inverse=True)[1]
+
+
+def conductors(bus: Ints, admittance: "csr_array[np.complex128]") -> "csr_array[np.float64]":
+    """Nodes x nodes: the impedance of each conductor, without the coupling between them."""
+    size, links = len(bus), admittance.tocoo()
     between = (bus[links.row] != bus[links.col]) & (links.data != 0)
     row, col, strength = links.row[between], links.col[between], np.abs(links.data[between])
     # A node's strongest link to a neighbouring bus is its conductor; the rest is mutual coupling.
     order = np.argsort(-strength, kind="stable")
     best = order[np.unique((row.astype(np.intp) * size + bus[col])[order], return_index=True)[1]]
-    graph = csr_array((1 / strength[best], (row[best], col[best])), shape=(size, size))
+    return csr_array((1 / strength[best], (row[best], col[best])), shape=(size, size))
+
+
+def _tree(feeder: Feeder) -> tuple[Ints, Floats, list[int]]:
+    """Each node's parent and the impedance to it, and the fed nodes from the source outwards."""
+    size, graph = len(feeder.nodes), conductors(buses_of(feeder), feeder.admittance)
     sources = np.flatnonzero(feeder.source_current)
     depth, parent, _ = dijkstra(
         graph, directed=False, indices=sources, return_predecessors=True, min_only=True

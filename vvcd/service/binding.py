@@ -5,11 +5,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from vvcd.control.capacity import Ratings
-from vvcd.control.groups import find_groups
-from vvcd.control.station import Band, Station
+from vvcd.control.station import Band, Station, group_inverters
 from vvcd.errors import InputError, suggest
 from vvcd.grid.estimate.sensors import PowerSensor, Sensors
-from vvcd.grid.floating import floating_nodes
 from vvcd.grid.model import GROUND, Feeder, Pair
 from vvcd.grid.network import Network
 from vvcd.grid.opendss.importer import load_feeder
@@ -36,31 +34,37 @@ def load_station(site: Site) -> Station:
     steppers = _match(site.tap_changer, taps, "transformer with a RegControl", problems)
     steppers |= _match(site.capacitor, capacitors, "shunt capacitor", problems)
     meters = {m.name: found for m in site.meter if (found := _meter(m, feeder, problems))}
-    band = _band(site, feeder, problems)
+    switches = _switches(site, feeder, problems)
+    limits = _limits(site, feeder, problems)
+    band = limits.on(feeder)
+    if not len(band.watched):
+        problems.append("control: no node is left to keep in band. Shorten ignore_buses.")
     problems += _mismatches(site, feeder, inverters, steppers)
     site.refuse(problems)
 
+    metered = {name: meter.terminal(feeder).nodes for name, meter in meters.items()}
     pairs: dict[str, Sequence[Pair]] = {
         **{name: feeder.inverters[i].sensors for name, i in inverters.items()},
         **{name: [feeder.steppers[i].sensor] for name, i in steppers.items()},
-        **{name: [(n, GROUND) for n in meter.terminal.nodes] for name, meter in meters.items()},
+        **{name: [(n, GROUND) for n in nodes] for name, nodes in metered.items()},
     }
     network = Network(feeder)
     sensors = Sensors(network, [p for each in pairs.values() for p in each], list(meters.values()))
-    fixed = [[inverters[name] for name in group.inverters] for group in site.group]
     return Station(
         site=site,
         network=network,
         band=band,
         ratings=_ratings(site, feeder, inverters),
-        groups=find_groups(network, fixed),
+        groups=group_inverters(site, network, inverters),
         inverters=inverters,
         steppers=steppers,
         sensors=sensors,
         voltage_slots=_slots(0, ((name, len(each)) for name, each in pairs.items())),
         power_slots=_slots(
-            sensors.voltage_count, ((name, 2 * len(m.terminal.nodes)) for name, m in meters.items())
+            sensors.voltage_count, ((name, 2 * len(nodes)) for name, nodes in metered.items())
         ),
+        limits=limits,
+        switches=switches,
     )
 
 
@@ -92,11 +96,17 @@ def _meter(entry: Meter, feeder: Feeder, problems: list[str]) -> PowerSensor | N
     if entry.terminal > len(ends):
         problems.append(f"{label(entry)}: terminal: {element} has terminals 1 to {len(ends)}.")
         return None
-    terminal = ends[entry.terminal - 1]
-    return PowerSensor(terminal, 1 if entry.terminal == 1 and not terminal.is_source else -1)
+    inward = entry.terminal == 1 and not ends[0].is_source
+    return PowerSensor(element, entry.terminal - 1, 1 if inward else -1)
 
 
-def _band(site: Site, feeder: Feeder, problems: list[str]) -> Band:
+def _switches(site: Site, feeder: Feeder, problems: list[str]) -> dict[str, str]:
+    lines = list(feeder.wiring.lines) if site.switch else []
+    numbers = {prefix + name: i for prefix in ("", "line.") for i, name in enumerate(lines)}
+    return {name: lines[i] for name, i in _match(site.switch, numbers, "Line", problems).items()}
+
+
+def _limits(site: Site, feeder: Feeder, problems: list[str]) -> Band:
     control = site.control
     low, high = np.full((2, len(feeder.nodes)), [[control.v_min_pu], [control.v_max_pu]])
     level_kv = feeder.base_v * np.sqrt(3) / 1000
@@ -112,10 +122,7 @@ def _band(site: Site, feeder: Feeder, problems: list[str]) -> Band:
         f'control: ignore_buses: the feeder has no bus "{bus}". {suggest(bus, set(buses))}'
         for bus in sorted(ignored - set(buses))[:20]
     ]
-    watched = feeder.served & ~floating_nodes(feeder)
-    watched &= np.array([bus not in ignored for bus in buses])
-    if not watched.any():
-        problems.append("control: no node is left to keep in band. Shorten ignore_buses.")
+    watched = np.array([bus not in ignored for bus in buses])
     return Band(np.where(watched, low, -np.inf), np.where(watched, high, np.inf))
 
 

@@ -3,14 +3,17 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from math import inf
 from typing import Any, TypeVar
 
 from vvcd.control.controller import Controller
 from vvcd.control.intents import handing_back, some
 from vvcd.control.station import Station
+from vvcd.control.switching.aside import Aside, in_line
 from vvcd.errors import InputError, suggest
 from vvcd.field.fleet import Fleet
+from vvcd.service.aside import InThread
 from vvcd.service.holdings import Holdings
 from vvcd.service.journal import Journal, JournalError
 from vvcd.service.monitor.describe import describe, voltage_profile
@@ -21,6 +24,7 @@ from vvcd.values import Alarm, Command, Event, Loop, Mode, Outcome
 
 STALE_POLLS = 3
 POLL_SHARE = 0.8  # of the poll period: how long a cycle waits for its devices
+ASIDE_SHARE = 0.3  # and for a new network, before it goes on without
 LEAST_WAIT_S = 1.0  # real seconds, however fast the clock runs
 WRITE_WAIT_S = 5.0
 STORE_S = 300  # the budgets' ages are stored this often, so a crash makes them no older than true
@@ -48,7 +52,8 @@ class Cycle:
         poll_s = station.site.control.poll_s
         self._wait_s = max(POLL_SHARE * poll_s / speed, LEAST_WAIT_S)
         self._stale_s = STALE_POLLS * max(poll_s, LEAST_WAIT_S * speed)
-        self._controller = Controller(station, self._stale_s)
+        aside: Aside = InThread(ASIDE_SHARE * poll_s / speed) if offload else in_line
+        self._controller = Controller(station, self._stale_s, aside)
         self._holdings = Holdings(station.site)
         self._owed: set[str] = set()  # a hand-back that did not reach these is still to finish
         self._cycles: Counter[str] = Counter()
@@ -84,12 +89,8 @@ class Cycle:
     async def set_mode(self, mode: Mode, patience: Patience = NO_WAITING) -> list[Event]:
         """Leaving auto hands back. What that does not reach is released once it answers."""
         was, self._mode = self.mode, mode
-        events = [Event("mode", f"Mode {mode}, was {was}.", {"mode": mode, "was": was})]
-        self._controller.limiter.changed = True
-        await self._record(events)
-        if self._fault:
-            text = "The journal cannot store that yet, so a restart would undo it."
-            events.append(Event("outcome", text, {"result": "failed"}))
+        event = Event("mode", f"Mode {mode}, was {was}.", {"mode": mode, "was": was})
+        events = await self._record_choice(event)
         if mode == "auto":
             self._owed.clear()
             return events
@@ -106,6 +107,14 @@ class Cycle:
         events = [Event("cleared", f"An operator ended the lock-out of {name}.", {"device": name})]
         self._store(events)
         return events
+
+    async def state_switch(self, name: str, closed: bool | None) -> list[Event]:
+        """Take an operator's word for a switch's position; None withdraws it."""
+        line = self._controller.follower.state(name, closed)
+        text = f"An operator states that {line} is {'closed' if closed else 'open'}."
+        if closed is None:
+            text = f"An operator withdrew the stated position of {line}."
+        return await self._record_choice(Event("mode", text, {"switch": line, "closed": closed}))
 
     async def hand_back(self, patience: Patience = NO_WAITING) -> list[Event]:
         """Return every device that vvcd holds to its own control.
@@ -183,6 +192,13 @@ class Cycle:
         await self._record(events)
         return events
 
+    async def _record_choice(self, event: Event) -> list[Event]:
+        """Store what an operator has just chosen."""
+        self._controller.limiter.changed = True
+        await self._record([event])
+        text = "The journal cannot store that yet, so a restart would undo it."
+        return [event, Event("outcome", text, {"result": "failed"})] if self._fault else [event]
+
     async def _record(self, events: list[Event]) -> None:
         if events or self._fault or self._must_store():
             await self._work(self._store, events)
@@ -198,6 +214,7 @@ class Cycle:
         if self._fault or self._must_store():
             state = {"mode": self.mode, "site_mode": self._site.mode, **limiter.stored(now_s)}
             state["held"] = self._holdings.names()
+            state["stated"] = dict(self._controller.follower.positions.stated)
         try:
             self._journal.record(events, state)
         except JournalError as error:
@@ -216,6 +233,9 @@ class Cycle:
             return
         self._controller.limiter.restore(stored, self._clock())
         self._holdings.add(stored.get("held", ()), self._clock())
+        for line, closed in stored.get("stated", {}).items():
+            with suppress(InputError):  # the line has left the model
+                self._controller.follower.state(line, closed)
         unedited = stored.get("site_mode") == self._site.mode
         self._mode = self._mode or (stored["mode"] if unedited else self._site.mode)
         self._restored, self._fault = True, None

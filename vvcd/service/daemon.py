@@ -143,6 +143,8 @@ class ControlTask:
                 return await self._in_turn(partial(self._set_mode, mode))
             case {"command": "clear", "device": str(device)}:
                 return await self._in_turn(partial(self._clear, device))
+            case {"command": "switch", "name": str(name), "closed": bool() | None as closed}:
+                return await self._in_turn(partial(self._cycle.state_switch, name, closed))
             case {"command": "release"}:
                 return await self._in_turn(self._release)
         raise InputError("The daemon does not know that request. Restart it after an upgrade.")

@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from vvcd.errors import NoSolutionError
+from vvcd.grid.estimate.evidence import Evidence
 from vvcd.grid.estimate.fit import Fit, Screen
 from vvcd.grid.estimate.sensors import Sensors
 from vvcd.grid.flow.solver import OperatingPoint
@@ -29,6 +30,7 @@ FIRST_SCATTER_PU = 0.002  # assumed of voltage sensors until their residuals say
 DOUBT = 0.003  # in degrees of freedom: with no sensor to check another, the first scatter stays
 SCATTER_POLLS = 60  # the scatter is averaged over about this many
 POWER_NOISE_PU = 0.005
+LEAST_NOISE_PU = 0.001  # in evidence: however exact the sensors, the linear model is no better
 SETTLED_PU = 1e-3  # a smaller last step is applied linearly, with an error of its square
 RELINEARISE_PU = 0.04
 MAX_STEPS = 30
@@ -59,7 +61,9 @@ class FeederState:
 
 
 class Estimator:
-    def __init__(self, network: Network, sensors: Sensors, block: Ints) -> None:
+    def __init__(
+        self, network: Network, sensors: Sensors, block: Ints, scatter_pu: float = FIRST_SCATTER_PU
+    ) -> None:
         """`block` numbers the readings that stand or fall together, from 0."""
         self._network, self._sensors = network, sensors
         self._is_voltage = np.arange(sensors.count) < sensors.voltage_count
@@ -84,7 +88,7 @@ class Estimator:
         self._mean[self._steppers] = network.feeder.positions
         # A bank that the file leaves partly on has a position of its own, above the others.
         self._top = np.maximum(network.highest, network.feeder.positions)
-        self._scatter_pu = FIRST_SCATTER_PU
+        self.scatter_pu = scatter_pu
         self._reset()
 
     def _reset(self) -> None:
@@ -92,16 +96,30 @@ class Estimator:
         self._volts = self._network.typical_volts
         self._linear_at: tuple[Phasors, bytes] | None = None
         self._fit_for: tuple[bytes, float] | None = None
+        self._unscreened: Fit | None = None
 
-    def update(self, seen: Measurements) -> FeederState:
-        """Raises NoSolutionError if no state fits the readings."""
+    def update(self, seen: Measurements, learn: bool = True) -> FeederState:
+        """Raises NoSolutionError if no state fits the readings.
+
+        Without `learn`, the residuals are not taken for the sensors' scatter.
+        """
         try:
-            return self._update(seen)
+            return self._update(seen, learn)
         except NoSolutionError:
             self._reset()
             raise
 
-    def _update(self, seen: Measurements) -> FeederState:
+    def evidence(self, noise: Floats | None = None) -> Evidence:
+        """Of the last update. To compare two models, give one the other's `noise`."""
+        point, error, present = self._latest
+        used, fit = present & ~self.screen.frozen, self._unscreened
+        if noise is not None or not fit or fit.used.tobytes() != used.tobytes():
+            noise = np.maximum(self._fit.noise, LEAST_NOISE_PU) if noise is None else noise
+            self._unscreened = fit = Fit(self._slopes, self._prior_root, noise, used)
+        per_step = self._slopes[self._steppers]
+        return Evidence(self._network, self._sensors, point, self._volts, fit, error, per_step)
+
+    def _update(self, seen: Measurements, learn: bool) -> FeederState:
         network, screen, x = self._network, self.screen, self._x
         lost, lost_stepper = np.isnan(seen.kw), np.isnan(seen.positions)
         self._mean[self._steppers] = np.where(
@@ -136,12 +154,13 @@ class Estimator:
             step_pu = (self._solvable(x) - solved) @ self._effects
             if np.abs(step_pu).max() < SETTLED_PU:
                 break
-        self._x = x
+        self._x, self._latest = x, (point, from_prior, present)
         screen.find_frozen(fit, residual)
         v_pu = np.abs(volts) + (x - solved) @ self._effects
         metered = np.flatnonzero(fit.used & self._is_voltage)
         v_pu[self._sensors.ends[:, metered]] += self._real[metered] * residual[metered]
-        self._learn_scatter(fit.freedom[metered], residual[metered], 1 - self._real[metered])
+        if learn:
+            self._learn_scatter(fit.freedom[metered], residual[metered], 1 - self._real[metered])
         return FeederState(
             point=self._point(self._solvable(x), output_kva),
             volts=volts,
@@ -206,7 +225,7 @@ class Estimator:
 
     def _refit(self, used: Bools, lost_stepper: Bools, sun_is_seen: bool) -> Fit:
         key = used.tobytes() + lost_stepper.tobytes()
-        scatter = self._scatter_pu
+        scatter = self.scatter_pu
         if (
             not self._fit_for
             or key != self._fit_for[0]
@@ -216,7 +235,8 @@ class Estimator:
             ends, count = self._sensors.ends, self._sensors.voltage_count
             noise = np.full(len(used), POWER_NOISE_PU)
             noise[:count] = np.hypot(scatter, local[ends[0]])
-            self._fit = Fit(self._slopes, self._prior(lost_stepper, sun_is_seen), noise, used)
+            self._prior_root, self._unscreened = self._prior(lost_stepper, sun_is_seen), None
+            self._fit = Fit(self._slopes, self._prior_root, noise, used)
             # What the zones cannot explain is in part real, as on a service transformer.
             self._real = 1 - (scatter / noise[:count]) ** 2
             local[ends[:, used[:count]]] *= np.sqrt(1 - self._real[used[:count]])
@@ -245,6 +265,6 @@ class Estimator:
         """`own` is the share of each residual's variance that is the sensor's."""
         squares = own**2 @ residual**2 + DOUBT * FIRST_SCATTER_PU**2
         variance = float(squares / (own @ freedom + DOUBT))
-        self._scatter_pu = np.sqrt(
-            self._scatter_pu**2 + (variance - self._scatter_pu**2) / SCATTER_POLLS
+        self.scatter_pu = np.sqrt(
+            self.scatter_pu**2 + (variance - self.scatter_pu**2) / SCATTER_POLLS
         )

@@ -34,6 +34,12 @@ class Fit:
         # The deviation of a reading from what the others predict for it.
         self.surprise = np.where(used, noise / np.sqrt(self.freedom), np.sqrt(noise**2 + variance))
 
+    def weigh(self, errors: Floats) -> Floats:
+        """Errors from the priors' readings, times the inverse of their covariance."""
+        weights = self.used / self.noise**2
+        weighted = errors * weights
+        return np.asarray(weighted - weighted @ self._spread.T @ self._spread * weights)
+
     def misfit(self, residual: Floats, block: Bools) -> float:
         """By how much chi-squared would fall without these readings."""
         spread = self._spread[:, block] / self.noise[block]
@@ -53,6 +59,11 @@ class Screen:
         self._last = np.full(len(block), np.nan)
         self._still = np.zeros(len(block), dtype=int)
         self._anchor = np.zeros(len(block))
+
+    @property
+    def moving(self) -> Bools:
+        """The readings that have changed of late."""
+        return self._still < FROZEN_POLLS
 
     def review(self, fit: Fit, residual: Floats) -> bool:
         """Drop the worst block that disagrees, or take back those that agree. True if any did."""

@@ -1,14 +1,16 @@
 """What each sensor would read at a given solution."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array, lil_array
 
 from vvcd.grid.flow.solver import OperatingPoint
-from vvcd.grid.model import GROUND, Floats, Pair, Phasors, Terminal
+from vvcd.grid.model import GROUND, Feeder, Floats, Pair, Phasors, Terminal
 from vvcd.grid.network import Network
+from vvcd.grid.switching import switched
 
 _WIRINGS = np.array([1, np.sqrt(3), 2])  # to neutral, between phases, across a split phase
 
@@ -21,8 +23,12 @@ def magnitudes(incidence: "csr_array[np.float64]", volts: Phasors) -> Floats:
 
 @dataclass(frozen=True)
 class PowerSensor:
-    terminal: Terminal
+    element: str
+    end: int  # from 0
     sign: int  # -1 where power away from the source leaves the element
+
+    def terminal(self, feeder: Feeder) -> Terminal:
+        return feeder.terminals[self.element][self.end]
 
 
 class Sensors:
@@ -36,13 +42,14 @@ class Sensors:
     ) -> None:
         self._feeder = feeder = network.feeder
         self._meters = meters
+        self._terminals = [meter.terminal(feeder) for meter in meters]
         self._source_nodes = network.flow.source_nodes
         self.base_kva = network.peak_kva / 3
         self.voltage_count = len(pairs)
-        self.count = len(pairs) + sum(2 * len(meter.terminal.nodes) for meter in meters)
+        self.count = len(pairs) + sum(2 * len(terminal.nodes) for terminal in self._terminals)
         self.nominal_v = np.zeros(len(pairs))
         across = lil_array((len(pairs), len(feeder.nodes)))
-        typical = np.append(network.typical_volts, 0)  # so that GROUND indexes a zero
+        typical = np.append(_volts_when_live(network), 0)  # so that GROUND indexes a zero
         for row, (plus, minus) in enumerate(pairs):
             ratio = abs(1 - typical[minus] / typical[plus]) if typical[plus] else 1
             wiring = _WIRINGS[np.argmin(np.abs(_WIRINGS - ratio))]
@@ -56,11 +63,17 @@ class Sensors:
         self.ends = np.array(ends, dtype=np.intp).reshape(-1, 2).T
         self.nodes = self.ends[0]
 
+    def on(self, feeder: Feeder) -> "Sensors":
+        """The same sensors, in another configuration of their feeder."""
+        sensors = copy(self)
+        sensors._feeder, sensors._terminals = feeder, [m.terminal(feeder) for m in self._meters]
+        return sensors
+
     def predict(self, point: OperatingPoint, volts: Phasors) -> Floats:
         """The readings at one solution, or at each of a batch."""
         parts = [magnitudes(self._across, volts)]
-        for meter in self._meters:
-            power = self._power_kva(meter.terminal, point, volts) * (meter.sign / self.base_kva)
+        for meter, terminal in zip(self._meters, self._terminals, strict=True):
+            power = self._power_kva(terminal, point, volts) * (meter.sign / self.base_kva)
             parts += [power.real, power.imag]
         return np.concatenate(parts, axis=-1)
 
@@ -75,3 +88,12 @@ class Sensors:
             scale = point.source_pu[..., np.searchsorted(self._source_nodes, terminal.nodes)]
             current -= self._feeder.source_current[terminal.nodes] * scale
         return volts[..., terminal.nodes] * current.conj()
+
+
+def _volts_when_live(network: Network) -> Phasors:
+    """Typical voltages; in a section that the file leaves dead, those with every line closed."""
+    feeder = network.feeder
+    ties = frozenset(name for name, line in feeder.wiring.lines.items() if not line.closed)
+    if not (feeder.wiring.servable & ~feeder.live).any():
+        return network.typical_volts
+    return np.where(feeder.live, network.typical_volts, switched(feeder, ties).settled_volts)

@@ -17,7 +17,7 @@ def describe(
 ) -> Status:
     station, counts = controller.station, controller.counts
     site = station.site
-    _, state, authority = controller.view or (None, None, None)
+    _, state, authority = (controller.view or (None, None, None))[:3]
     devices = tuple(describe_device(controller, entry, now_s) for entry in site.devices)
     holding = any(device.controlled for device in devices)
     return Status(
@@ -53,7 +53,7 @@ def voltage_profile(controller: Controller) -> Profile:
 def _summary(
     controller: Controller, mode: Mode, fault: Alarm | None, devices: tuple[DeviceStatus, ...]
 ) -> str:
-    snapshot, state, authority = controller.view or (None, None, None)
+    snapshot, state, authority = (controller.view or (None, None, None))[:3]
     if fault:
         return f"Not operating: {fault.message}"
     if snapshot is None or state is None:

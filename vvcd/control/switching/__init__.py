@@ -1,0 +1,1 @@
+"""Which configuration is in force: reported, stated by hand, or inferred."""

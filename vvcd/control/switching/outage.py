@@ -1,0 +1,71 @@
+"""The devices that have lost their voltage, and the lines that must be open for that."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from math import inf
+
+from vvcd.control.station import Station
+from vvcd.grid.model import LIVE_PU
+from vvcd.grid.sections import WITNESSES, find_cuts
+from vvcd.grid.switching import NORMAL, Configuration
+from vvcd.values import InverterReading, Sample, SwitchReading
+
+# Some inverters give no voltage while they sleep. So its loss counts only in one that was giving
+# this share of its rating, or that had shown a voltage while idle for this long.
+PRODUCING, IDLE_S = 0.02, 600
+MANY = 3  # this many dark devices are an outage though no line explains them, as of one phase
+
+
+class Darkness:
+    def __init__(self, normal: Station) -> None:
+        self._normal = normal
+        self._slots = {name: slot.start for name, slot in normal.voltage_slots.items()}
+        nominal_v = normal.sensors.nominal_v
+        self._live_v = {name: LIVE_PU * float(nominal_v[i]) for name, i in self._slots.items()}
+        rating_kva = normal.network.rating_kva.tolist()
+        self._producing_kw = {n: PRODUCING * rating_kva[i] for n, i in normal.inverters.items()}
+        self._witnesses: set[str] = set()  # those that would be believed if they went dark now
+        self._idle_s: dict[str, float] = {}  # since when
+        self._lit: set[str] = set()
+        self._dark: set[str] = set()
+        self._find_cuts = lru_cache(maxsize=1)(self._cuts)
+
+    def read(self, samples: Mapping[str, Sample]) -> None:
+        """One that falls silent in the dark stays dark, until another has its voltage back."""
+        lit, dark = set(), set()
+        for name, live_v in self._live_v.items():
+            reading, at_s, error, _ = samples[name]
+            if reading is None or error or isinstance(reading, SwitchReading):
+                continue
+            if any(volts and volts > live_v for volts in reading.volts):
+                lit.add(name)
+                if not isinstance(reading, InverterReading) or self._is_awake(name, reading, at_s):
+                    self._witnesses.add(name)
+                else:
+                    self._witnesses.discard(name)
+            elif name in self._witnesses:
+                dark.add(name)
+                self._idle_s[name] = -inf  # it is no sleeper while it waits to start again
+        self._lit, self._dark = lit, dark if lit & self._dark else dark | self._dark
+
+    def _is_awake(self, name: str, reading: InverterReading, at_s: float) -> bool:
+        kw = reading.kw or 0
+        self._idle_s[name] = min(self._idle_s.get(name, inf), at_s) if kw <= 0 else inf
+        return kw > self._producing_kw[name] or at_s - self._idle_s[name] >= IDLE_S
+
+    def cuts(self, moved: Configuration) -> Configuration:
+        """The lines that must be open, beyond what `moved` has open."""
+        if len(self._dark) < WITNESSES or not self._lit:
+            return NORMAL
+        return self._find_cuts(moved, frozenset(self._dark), frozenset(self._lit))
+
+    def _cuts(self, moved: Configuration, *devices: frozenset[str]) -> Configuration:
+        nodes = self._normal.sensors.nodes
+        dark, lit = ([int(nodes[self._slots[name]]) for name in names] for names in devices)
+        return find_cuts(self._normal.feeder, moved, dark, lit)
+
+    def dead(self, station: Station) -> frozenset[str]:
+        """The devices on dead line."""
+        dead = station.cut_off - self._lit
+        others = self._dark - dead
+        return dead | others if len(others) >= (MANY if self._lit else WITNESSES) else dead
