@@ -260,7 +260,7 @@ def passes(step):
     except Exception:
         result = "FAILED"
         traceback.print_exc()
-        print(sh("journalctl -u 'vvcd*' -o short -n 40 | cut -c -300"))
+        print(sh("journalctl -o short -n 40 | cut -c -300"))
     print(f"{result:6} {step.__name__.replace('_', ' ')} ({time.monotonic() - began_s:.0f} s)")
     return result == "ok"
 
