@@ -92,7 +92,7 @@ class Service(Table):
 
 
 class Endpoint(Table):
-    """Something that answers at a Modbus/TCP address."""
+    """Something that answers at a Modbus address."""
 
     name: Name
     host: Name = "127.0.0.1"
@@ -105,6 +105,25 @@ class Device(Endpoint):
     profile: Name
     element: Name | None = None  # its name in the feeder, where that differs from `name`
     pt_ratio: Positive = 1  # primary volts for each volt that the device reports
+    framing: Literal["tcp", "rtu"] = "tcp"  # "rtu" for a gateway that passes serial frames through
+    serial_port: Name | None = None  # in place of host and port; it is always RTU
+    baud: Annotated[int, Field(ge=300, le=1_000_000)] = 9600
+    parity: Literal["none", "even", "odd"] = "none"
+    stop_bits: Literal[1, 2] = 1
+
+    @model_validator(mode="after")
+    def _one_kind_of_line(self) -> Self:
+        given = self.model_fields_set
+        if not self.serial_port:
+            if stray := sorted(given & {"baud", "parity", "stop_bits"}):
+                raise ValueError(f"{stray[0]} is for a serial_port. Set a gateway's in the gateway")
+        elif not self.serial_port.startswith("/"):
+            raise ValueError('serial_port must be a whole path, such as "/dev/ttyUSB0"')
+        elif given & {"host", "port"} or ("framing" in given and self.framing == "tcp"):
+            raise ValueError("a serial_port has no host, port or TCP framing. Remove those")
+        if self.unit == 0 and (self.serial_port or self.framing == "rtu"):
+            raise ValueError("in RTU, unit 0 reaches every device on the line. Give its own unit")
+        return self
 
     @property
     def element_name(self) -> str:
@@ -123,6 +142,10 @@ class Inverter(Controlled):
     no_vars_below_kw: NotNegative = 0
     full_vars_above_kw: NotNegative = 0
     curves_per_day: Annotated[int, Field(ge=0)] = 48
+    # For a profile that writes percent of a rating which the device does not tell.
+    rating_kw: Positive | None = None
+    rating_kva: Positive | None = None
+    rating_kvar: Positive | None = None
 
 
 class Stepper(Controlled):
@@ -237,6 +260,18 @@ def label(entry: Endpoint) -> str:
     return f'{kind_of(entry)} "{entry.name}"'
 
 
+def address_of(entry: Endpoint) -> tuple[str, int]:
+    """Entries at one address share a line. A serial port's is its path and 0."""
+    if isinstance(entry, Device) and entry.serial_port:
+        return entry.serial_port, 0
+    return _canonical(entry.host), entry.port
+
+
+def line_name(entry: Endpoint) -> str:
+    host, port = address_of(entry)
+    return f"{entry.host}:{port}" if port else host
+
+
 def load_site(path: str | Path) -> Site:
     """Read and validate a site file. Raises InputError with every mistake in it."""
     path = Path(path)
@@ -253,7 +288,7 @@ def load_site(path: str | Path) -> Site:
     except ValidationError as error:
         raise InputError(explain(path, Site, data, error)) from None
     site._path = path
-    site.refuse([*_clashes(site), *_group_mistakes(site)])
+    site.refuse([*_clashes(site), *_line_mistakes(site), *_group_mistakes(site)])
     return site
 
 
@@ -262,6 +297,8 @@ def explain(path: Path, model: type[BaseModel], data: Any, error: ValidationErro
     lines = []
     for mistake in error.errors()[:20]:
         *parents, key = mistake["loc"] or ("",)
+        if isinstance(key, int) and isinstance(mistake["input"], dict):  # of an entry as a whole
+            parents, key = [*parents, key], ""
         place: list[str] = []
         table, node = model, data
         for part in parents:
@@ -303,14 +340,25 @@ def _clashes(site: Site) -> Iterator[str]:
                 f"{label(entry)}: {label(other)} has that name too. Rename one, and give its "
                 'name in the feeder as "element".'
             )
-        host = _canonical(entry.host)
-        if (other := addresses.setdefault((host, entry.port, entry.unit), entry)) is not entry:
+        if (other := addresses.setdefault((*address_of(entry), entry.unit), entry)) is not entry:
             yield (
-                f"{label(entry)}: {label(other)} is also at {entry.host}:{entry.port} unit "
+                f"{label(entry)}: {label(other)} is also at {line_name(entry)} unit "
                 f"{entry.unit}. Give each device its own port or unit."
             )
-        if (host, entry.port) == (_canonical(http_host), http_port):
+        if address_of(entry) == (_canonical(http_host), http_port):
             yield f"{label(entry)}: port {entry.port} is the one in [http]. Choose another."
+
+
+def _line_mistakes(site: Site) -> Iterator[str]:
+    firsts: dict[tuple[str, int], Device] = {}
+    for entry in site.devices:
+        first = firsts.setdefault(address_of(entry), entry)
+        for key in ("baud", "parity", "stop_bits") if entry.serial_port else ("framing",):
+            if getattr(entry, key) != getattr(first, key):
+                yield (
+                    f"{label(entry)}: its {key} differs from that of {label(first)}, which is "
+                    f"also at {line_name(entry)}. Give both the same."
+                )
 
 
 def _canonical(host: str) -> str:

@@ -6,8 +6,17 @@ from collections.abc import Callable, Iterable, Sequence
 
 from vvcd.field.driver import Clock
 from vvcd.field.modbus.link import BUSY, ILLEGAL_ADDRESS, ILLEGAL_VALUE, RefusedError
-from vvcd.field.modbus.registers import COILS, DISCRETE_INPUTS, HOLDING, WRITE_COIL, Cell, Request
-from vvcd.field.profile import Flag, Order, Profile, Value
+from vvcd.field.modbus.registers import (
+    COILS,
+    DISCRETE_INPUTS,
+    HOLDING,
+    WRITE_COIL,
+    Cell,
+    Request,
+    encode,
+)
+from vvcd.field.points import Flag, Order, Point, Value
+from vvcd.field.profile import Profile
 from vvcd.site import Capacitor, Meter, Stepper
 
 from ..plant.points import MeterPoint, StepperPoint, SwitchPoint
@@ -23,13 +32,16 @@ _RANGES = {
 }
 
 
-class _Mapped(Device):
+class Mapped(Device):
+    """The registers of any profile."""
+
     def __init__(self, profile: Profile, clock: Clock) -> None:
         super().__init__(clock)
         self._profile = profile
         self._tables: dict[int, bytearray] = {}  # a bit takes a whole register here
-        orders = [order for _, order in profile.write if order]
-        for cell in map(profile.cell, [*profile.read.points, *orders]):
+        read = profile.read
+        points = *read.points, *read.ratings.values(), *profile.write.points
+        for cell in map(profile.cell, points):
             table = self._tables.setdefault(cell.table, bytearray())
             table.extend(bytes(max(0, 2 * cell.end - len(table))))
 
@@ -38,18 +50,43 @@ class _Mapped(Device):
         table, at = self._tables[cell.table], 2 * cell.address
         pack_into, limits = struct.Struct(">" + cell.code).pack_into, _RANGES.get(cell.code)
         swapped = self._profile.word_order == "low_first" and cell.end - cell.address == 2
-        offset, scale = value.offset, value.scale
+        offset, scale, bcd = value.offset, value.scale, value.type == "bcd"
 
         def put(primary: float) -> None:
             raw = (primary / ratio - offset) / scale
+            if bcd:
+                raw = int(str(min(max(round(raw), 0), 9999)), 16)
             pack_into(table, at, min(max(round(raw), limits[0]), limits[1]) if limits else raw)
             if swapped:
                 table[at : at + 4] = table[at + 2 : at + 4] + table[at : at + 2]
 
         return put
 
-    def _store(self, cell: Cell, raw: int) -> None:
-        self._tables[cell.table][2 * cell.address : 2 * cell.end] = raw.to_bytes(2)
+    def _store(self, cell: Cell, raw: float) -> None:
+        low_first = self._profile.word_order == "low_first"
+        data = encode(cell.code, raw if cell.code == "f" else round(raw), low_first)
+        self._tables[cell.table][2 * cell.address : 2 * cell.end] = data
+
+    def _put(self, point: Point, raw: float) -> None:
+        self._store(self._profile.cell(point), raw)
+
+    def _get(self, point: Point) -> float:
+        cell = self._profile.cell(point)
+        return self._decode(cell, self._tables[cell.table][2 * cell.address : 2 * cell.end])
+
+    def _decode(self, cell: Cell, data: bytes | bytearray) -> float:
+        swapped = self._profile.word_order == "low_first"
+        number: float = struct.unpack(">" + cell.code, data[2:] + data[:2] if swapped else data)[0]
+        return number
+
+    def _written(self, request: Request) -> tuple[Cell, float]:
+        """Which of the profile's points a write is for, and its value."""
+        coil = request.function == WRITE_COIL
+        place = COILS if coil else HOLDING, request.address, request.address + request.size
+        for cell in map(self._profile.cell, self._profile.write.points):
+            if (cell.table, cell.address, cell.end) == place:
+                return cell, any(request.data) if coil else self._decode(cell, request.data)
+        raise RefusedError(ILLEGAL_ADDRESS)
 
     def _show(self, states: Iterable[tuple[Flag | None, bool]]) -> None:
         by_cell: dict[Cell, list[tuple[Flag, bool]]] = {}
@@ -75,7 +112,7 @@ class _Mapped(Device):
         raise NotImplementedError
 
 
-class MappedMeter(_Mapped):
+class MappedMeter(Mapped):
     def __init__(self, entry: Meter, profile: Profile, point: MeterPoint, clock: Clock) -> None:
         super().__init__(profile, clock)
         self.point = point
@@ -96,7 +133,7 @@ class MappedMeter(_Mapped):
             put(kvar)
 
 
-class MappedSwitch(_Mapped):
+class MappedSwitch(Mapped):
     def __init__(self, profile: Profile, point: SwitchPoint, clock: Clock) -> None:
         super().__init__(profile, clock)
         self.point = point
@@ -107,7 +144,7 @@ class MappedSwitch(_Mapped):
             self._show([(read.closed, closed), (read.open, not closed)])
 
 
-class MappedStepper(_Mapped):
+class MappedStepper(Mapped):
     """A tap changer or a capacitor. It obeys a pulse only while it is held and at rest."""
 
     def __init__(self, entry: Stepper, profile: Profile, point: StepperPoint, clock: Clock) -> None:
@@ -174,16 +211,16 @@ class MappedStepper(_Mapped):
             self._store(self._lease_cell, math.ceil(self._left_s() / self._lease.unit_s - 1e-6))
 
     def _write(self, request: Request) -> None:
-        coil, raw = request.function == WRITE_COIL, int.from_bytes(request.data)
-        cell, write = Cell(request.address, "H", COILS if coil else HOLDING), self._profile.write
+        (cell, raw), write = self._written(request), self._profile.write
 
         def matches(order: Order | None) -> bool:
-            if order is None or self._profile.cell(order) != cell:
-                return False
-            return bool(raw) == bool(order.value) if coil else raw == order.value & 0xFFFF
+            return order is not None and (self._profile.cell(order), order.raw) == (cell, raw)
 
-        if request.size != 1:
-            raise RefusedError(ILLEGAL_ADDRESS)
+        if latch := next((o for o in write.latches if self._profile.cell(o) == cell), None):
+            was_set = self._get(latch)
+            self._store(cell, raw)
+            if was_set or not raw:
+                return  # only the rising edge is a pulse
         if self._lease and cell == self._lease_cell:
             self.point.held = raw > 0
             self._lease_ends_s = self._clock() + raw * self._lease.unit_s if raw else math.inf
@@ -199,8 +236,9 @@ class MappedStepper(_Mapped):
         if self.on_pulse:
             self.on_pulse(direction)
         if not self.point.held or not self._ready():
-            raise RefusedError(BUSY)
-        if not self.stuck:
+            if not self._profile.write.latches:  # plain I/O knows nothing of the drive
+                raise RefusedError(BUSY)
+        elif not self.stuck:
             self._motion = self._clock() + MOTOR_S, -direction if self.reversed else direction
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from vvcd import site as entries
 from vvcd.field.driver import Clock
-from vvcd.field.fleet import address_of
 from vvcd.field.modbus.link import Link
 from vvcd.field.profile import Profile, load_profiles
+from vvcd.site import address_of
 
 from ..plant.points import InverterPoint, MeterPoint, Point, StepperPoint, SwitchPoint
 from .device import Device
@@ -15,6 +15,7 @@ from .gateway import Gateway, MemoryLink
 from .group import HostedGroup
 from .inverter import Build, SunSpecInverter
 from .mapped import MappedMeter, MappedStepper, MappedSwitch
+from .mapped_inverter import MappedInverter
 from .sunspec import SunSpecMeter
 
 
@@ -68,6 +69,8 @@ def _simulate(
     entry: entries.Device, profile: Profile, point: Point, clock: Clock, build: Build | None
 ) -> Device:
     if isinstance(entry, entries.Inverter) and isinstance(point, InverterPoint):
+        if profile.kind == "inverter":
+            return MappedInverter(entry, profile, point, clock)
         return SunSpecInverter(entry, point, clock, build)
     if isinstance(entry, entries.Stepper) and isinstance(point, StepperPoint):
         return MappedStepper(entry, profile, point, clock)

@@ -1,21 +1,23 @@
-"""A rack's devices as Modbus/TCP servers."""
+"""A rack's devices as Modbus servers."""
 
 import asyncio
 from collections.abc import AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from ipaddress import ip_address
+from pathlib import Path
 
-from vvcd.field.fleet import address_of
 from vvcd.field.modbus.tcp import listening
-from vvcd.site import label
+from vvcd.field.modbus.wires import BITS_PER_BYTE
+from vvcd.site import Device, address_of, label
 
 from .gateway import Gateway
 from .rack import Rack
+from .rtu import rtu_listening, serial_line
 
 
 @asynccontextmanager
 async def serving(rack: Rack) -> AsyncIterator[None]:
-    """One server for each host and port of the site. Groups are left to `vvcd group`."""
+    """One server for each line of the site. Groups are left to `vvcd group`."""
     site = rack.site
     firsts = {address_of(entry): entry for entry in reversed(site.devices)}
     site.refuse(
@@ -23,7 +25,7 @@ async def serving(rack: Rack) -> AsyncIterator[None]:
             f'{label(entry)}: host "{entry.host}" is not a loopback address, and simulated '
             'devices listen on no other. Simulate a copy of the site with host = "127.0.0.1".'
             for (host, _), entry in firsts.items()
-            if not _is_loopback(host)
+            if not (entry.serial_port or _is_loopback(host))
         ]
     )
     for group in site.group:
@@ -31,18 +33,24 @@ async def serving(rack: Rack) -> AsyncIterator[None]:
     async with AsyncExitStack() as stack:
         for address, entry in sorted(firsts.items()):
             who = f"{site.path}: {label(entry)}"
-            await stack.enter_async_context(_serve(rack.gateways[address], *address, who))
+            await stack.enter_async_context(_serve(rack.gateways[address], entry, who))
         yield
 
 
-def _serve(gateway: Gateway, host: str, port: int, who: str) -> AbstractAsyncContextManager[None]:
+def _serve(gateway: Gateway, entry: Device, who: str) -> AbstractAsyncContextManager[None]:
     async def answer(unit: int, pdu: bytes) -> bytes:
+        if unit not in gateway.units and (entry.serial_port or entry.framing == "rtu"):
+            return b""
         reply, delay_s = gateway.carry(unit, pdu)
         if delay_s:
             await asyncio.sleep(delay_s)
         return reply
 
-    return listening(host, port, answer, lambda _: not gateway.dead, who)
+    if entry.serial_port:
+        return serial_line(Path(entry.serial_port), BITS_PER_BYTE / entry.baud, answer, who)
+    if entry.framing == "rtu":
+        return rtu_listening(*address_of(entry), answer, who)
+    return listening(*address_of(entry), answer, lambda _: not gateway.dead, who)
 
 
 def _is_loopback(host: str) -> bool:

@@ -10,10 +10,13 @@ from vvcd.field.profile import FOLDER, built_in, lacks_timer, load_profile
 
 REGULATOR = (FOLDER / "generic-regulator.toml").read_text()
 METER = 'format = 1\nkind = "meter"\n'
+INVERTER = 'format = 1\nkind = "inverter"\nread.kw = [{address = 1}]\n'
 
 
-@pytest.mark.parametrize("name", [name for name in built_in() if name != "generic-switch"])
-async def test_every_shipped_profile_runs(name):
+@pytest.mark.parametrize(
+    "name", [n for n in built_in() if load_profile(n).kind not in ("switch", "inverter")]
+)
+async def test_every_shipped_meter_and_stepper_runs(name):
     profile = load_profile(name)
     assert profile.source and not profile.met_hardware
     kind = "meter" if profile.kind == "sunspec" else profile.kind
@@ -77,6 +80,13 @@ async def test_a_profile_saved_on_windows_with_other_conventions_works(tmp_path)
         (METER + "read.volts = [{address = 1}]\nwrite.lease.address = 2", "remove write.lease"),
         (METER + "read = 3", "read = 3: it should be"),
         (METER, "add read.volts"),
+        (INVERTER + "write.lease.address = 2", "add write.vars"),
+        (INVERTER + 'write.vars = {address = 2, unit = "percent"}', "'percent_of_kvar'"),
+        (
+            INVERTER + 'write.vars = {address = 2, unit = "kvar", enter = [{address = 3}]}',
+            '"leave"',
+        ),
+        (REGULATOR.replace("value = 1 }", "value = 0, clear_after_s = 1 }"), "must not be 0"),
         ('format = 2\nkind = "meter"', "format = 2"),
         ('format = 1\nkind = "sunspec"\nlink.max_read = 20', "at least 50"),
         (REGULATOR.replace("lease = ", "# "), "add write.hold; add write.release"),

@@ -1,9 +1,27 @@
 """The look that `vvcd` and `vvcd-sim` share."""
 
+from typing import Any
+
 import typer
+from typer.core import TyperGroup, TyperOption
+
+
+class _PlainFlags(TyperGroup):
+    """Typer would show `<bool>` beside each flag, as if it took a value."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for command in (self, *self.commands.values()):
+            for option in command.get_params(ctx):
+                if isinstance(option, TyperOption) and option.is_flag:
+                    option.metavar = ""
+        return super().parse_args(ctx, args)
 
 
 def new_app(summary: str) -> typer.Typer:
     return typer.Typer(
-        help=summary, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+        cls=_PlainFlags,
+        help=summary,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
     )

@@ -8,6 +8,7 @@ import typer
 from vvcd.cli import operate
 from vvcd.cli.app import new_app
 from vvcd.cli.check import check
+from vvcd.cli.commission import commission
 from vvcd.cli.group import group
 from vvcd.cli.init import init
 from vvcd.cli.powerflow import powerflow
@@ -18,6 +19,7 @@ for command in (
     init,
     check,
     probe,
+    commission,
     powerflow,
     operate.run,
     operate.status,

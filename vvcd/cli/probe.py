@@ -3,20 +3,45 @@
 import asyncio
 import json
 import sys
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from pydantic import ValidationError
 
 from vvcd.errors import InputError
-from vvcd.site import Device, parse_address
+from vvcd.site import Device, explain, parse_address
+
+_ABILITIES = (
+    "inject_kvar",
+    "absorb_kvar",
+    "settable",
+    "why_no_vars",
+    "why_no_curves",
+    "remote",
+    "ready",
+    "has_timer",
+)
+# Only a daemon knows what it has commanded, and only a driver reads `owner`.
+_HIDDEN = {"setpoint_kvar", "curve", "adopting", "limit_kw", "vars_first", "owner"}
 
 
 def probe(
-    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="The device or its gateway.")],
+    address: Annotated[
+        str, typer.Argument(help="HOST:PORT of the device or its gateway, or a serial port's path.")
+    ],
     unit: Annotated[int, typer.Option(min=0, max=255, help="Its Modbus unit.")] = 1,
     profile: Annotated[str, typer.Option(help="A built-in profile, or a path.")] = "sunspec",
     timeout: Annotated[float, typer.Option(min=0.05, max=30, help="Seconds for a reply.")] = 2,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    framing: Annotated[
+        str | None, typer.Option(metavar="tcp|rtu", help="Over TCP: the one to try first.")
+    ] = None,
+    baud: Annotated[int | None, typer.Option(help="Of a serial port. Left out, 9600.")] = None,
+    parity: Annotated[
+        str | None, typer.Option(metavar="none|even|odd", help="Left out, none.")
+    ] = None,
+    stop_bits: Annotated[int | None, typer.Option(metavar="1|2", help="Left out, 1.")] = None,
 ) -> None:
     """Identify and read one device, with no PT or CT ratio applied. Never writes."""
     from vvcd.field.commission.diagnose import describe
@@ -24,27 +49,37 @@ def probe(
     from vvcd.field.profile import load_profile
 
     loaded = load_profile(profile)
-    try:
-        host, port = parse_address(address)
-        target = Device(
-            name=address, host=host, port=port, unit=unit, timeout_s=timeout, profile="probed"
-        )
-    except ValueError:
-        raise InputError(
-            f'"{address}" is no address: write HOST:PORT, such as 192.0.2.7:502.'
-        ) from None
+    line = {"framing": framing, "baud": baud, "parity": parity, "stop_bits": stop_bits}
+    target = _target(address, unit=unit, timeout_s=timeout, **line)
     kind, identity, reading, warning = asyncio.run(probe_device(target, loaded))
-    values = {key: _tidy(value) for key, value in reading._asdict().items()}
-    values.pop("setpoint_kvar", None)  # only the daemon that wrote it knows it
+    values = {key: _tidy(value) for key, value in reading._asdict().items() if key not in _HIDDEN}
     if as_json:
         print(json.dumps({"kind": kind, **identity, **values, "warning": warning}))
     else:
         print(f"{kind.replace('_', ' ')}: {describe(reading)}")
-        abilities = ("inject_kvar", "absorb_kvar", "settable", "remote", "ready", "has_timer")
-        for key, value in (identity | {k: values[k] for k in abilities if k in values}).items():
+        abilities = {key: values[key] for key in _ABILITIES if values.get(key, "") != ""}
+        for key, value in (identity | abilities).items():
             print(f"  {key:14}{value if isinstance(value, str) else json.dumps(value)}")
     if warning:
         print(warning, file=sys.stderr)
+
+
+def _target(address: str, **options: Any) -> Device:
+    keys = {key: value for key, value in options.items() if value is not None}
+    if address.startswith(("/", ".")):
+        keys["serial_port"] = str(Path(address).absolute())
+    else:
+        try:
+            keys["host"], keys["port"] = parse_address(address)
+        except ValueError:
+            raise InputError(
+                f'"{address}" is no address: write HOST:PORT, such as 192.0.2.7:502, or a '
+                "serial port's path, such as /dev/ttyUSB0."
+            ) from None
+    try:
+        return Device(name=address, profile="probed", **keys)
+    except ValidationError as error:
+        raise InputError(explain(Path(address), Device, keys, error)) from None
 
 
 def _tidy(value: Any) -> Any:

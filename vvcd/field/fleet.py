@@ -10,21 +10,29 @@ from typing import Any
 from vvcd.field.driver import Clock, Driver, Result
 from vvcd.field.group.driver import GroupDriver
 from vvcd.field.group.registers import refuse_oversized
-from vvcd.field.mapped import MappedMeter, MappedStepper, MappedSwitch
-from vvcd.field.modbus.channel import Channel, Job, Pace, Slot
+from vvcd.field.inverter import MappedInverter
+from vvcd.field.mapped import MappedMeter, MappedSwitch
+from vvcd.field.modbus.channel import Channel, Pace
+from vvcd.field.modbus.job import Job, Slot
 from vvcd.field.modbus.link import Connect
-from vvcd.field.modbus.tcp import TcpLink
 from vvcd.field.modbus.unit import Permit, Unit
+from vvcd.field.modbus.wires import link_to
 from vvcd.field.profile import Profile, Quirks, load_profiles
+from vvcd.field.stepper import MappedStepper
 from vvcd.field.sunspec.inverter import SunSpecInverter
 from vvcd.field.sunspec.measurements import SunSpecMeter
 from vvcd.site import Device, Endpoint, Inverter, Meter, Site, Switch
-from vvcd.values import Command, Outcome, Sample
+from vvcd.site import address_of as address_of
+from vvcd.values import NOT_ASKED, Command, Outcome, Sample
+
+FINISH_S = 5  # the most that `send` overstays, so as not to leave a command half written
 
 
 def driver_for(
     unit: Unit, entry: Device, profile: Profile, lease_s: int, clock: Clock
 ) -> Driver[Any]:
+    if isinstance(entry, Inverter) and profile.kind == "inverter":
+        return MappedInverter(unit, entry, profile, lease_s, clock)
     if isinstance(entry, Inverter):
         return SunSpecInverter(unit, entry, profile, lease_s, clock)
     if isinstance(entry, Switch):
@@ -36,15 +44,11 @@ def driver_for(
     return MappedMeter(unit, entry, profile)
 
 
-def address_of(entry: Endpoint) -> tuple[str, int]:
-    host = entry.host.lower()
-    return "127.0.0.1" if host == "localhost" else host, entry.port
-
-
 class Fleet:
     """`clock` is the cycle's, and may run fast; every `wait_s` is in real seconds."""
 
-    def __init__(self, site: Site, clock: Clock, connect: Connect = TcpLink) -> None:
+    def __init__(self, site: Site, clock: Clock, connect: Connect | None = None) -> None:
+        """`connect` stands in for the real links."""
         self._clock, self._connect = clock, connect
         self._channels: dict[tuple[str, int], Channel] = {}
         self._slots: dict[str, Slot] = {}
@@ -69,13 +73,15 @@ class Fleet:
     def _channel(self, entry: Endpoint) -> Channel:
         address = address_of(entry)
         if address not in self._channels:
-            self._channels[address] = Channel(self._connect(*address), self._clock)
+            link = self._connect(*address) if self._connect else link_to(entry)
+            self._channels[address] = Channel(link, self._clock)
         return self._channels[address]
 
     def _add(self, entry: Endpoint, driver: Driver[Any]) -> Slot:
-        slot = Slot(driver, entry.timeout_s, Sample(None, -math.inf, "it has not answered yet"))
+        leads = isinstance(entry, Device) and not isinstance(entry, Inverter)
+        slot = Slot(driver, entry.timeout_s, Sample(None, -math.inf, NOT_ASKED), leads)
         self._channel_of[slot] = self._channel(entry)
-        self._channel(entry).slots.append(slot)
+        self._channel(entry).add(slot)
         return slot
 
     async def poll(self, wait_s: float) -> dict[str, Sample]:
@@ -94,10 +100,17 @@ class Fleet:
                 waits += channel.swept()
         if waits:
             await asyncio.wait(waits, timeout=wait_s)
+        self._allow_for_slow_lines()
         samples = {name: slot.sample for name, slot in self._slots.items()}
         for slot, group in self._groups:
             samples |= group.members(slot.sample)
         return samples
+
+    def _allow_for_slow_lines(self) -> None:
+        for channel in self._channels.values():
+            if not channel.link.instant and (stale_s := channel.stale_s) > self._poll_s:
+                for slot in channel.slots:
+                    slot.sample = slot.sample._replace(stale_s=stale_s)
 
     def _pace(self, now_s: float) -> Pace:
         real_s = time.monotonic()
@@ -107,47 +120,52 @@ class Fleet:
         return Pace(min(period_s, self._poll_s), (now_s - then_s) / period_s)
 
     async def send(self, commands: Sequence[Command], wait_s: float) -> list[Outcome]:
-        """Carry out commands, each device's in order. None starts writing after `wait_s`."""
+        """Carry out commands, each device's in order. Nothing of them leaves after it returns.
+
+        None starts writing after `wait_s`. One that has started gets a little longer to finish.
+        """
         deadline = time.monotonic() + wait_s
         jobs = []  # one for each command, though the members of a group share theirs
         orders: dict[Slot, tuple[Job, list[Command]]] = {}
         of_members: dict[Command, Result] = {}
         for command in commands:
+            releases = command.action == "release"
             if command.device in self._slots:
                 slot = self._slots[command.device]
-                jobs.append(Job(slot, partial(slot.driver.obey, command), Permit(deadline)))
+                obey = partial(slot.driver.obey, command)
+                jobs.append(Job(slot, obey, Permit(deadline), releases))
                 continue
             slot, group = self._group_of[command.device]
             if slot not in orders:
                 batch: list[Command] = []
                 order = partial(group.order, batch, of_members)
-                orders[slot] = Job(slot, order, Permit(deadline)), batch
+                orders[slot] = Job(slot, order, Permit(deadline), releases), batch
             jobs.append(orders[slot][0])
             orders[slot][1].append(command)
-        await self._run(list(dict.fromkeys(jobs)), wait_s)
+        try:
+            await self._run(list(dict.fromkeys(jobs)), wait_s)
+        finally:
+            results = [job.give_up() for job in jobs]
         return [
-            Outcome(command, *of_members.get(command, job.give_up()))
-            for command, job in zip(commands, jobs, strict=True)
+            Outcome(command, *of_members.get(command, result))
+            for command, result in zip(commands, results, strict=True)
         ]
 
     async def _run(self, jobs: list[Job], wait_s: float) -> None:
         batches: dict[Channel, list[Job]] = {}
         for job in jobs:
             batches.setdefault(self._channel_of[job.slot], []).append(job)
-        waits = []
-        try:
-            for channel, batch in batches.items():
-                channel.queue_jobs(batch)
-                if channel.link.instant:
-                    await channel.work()
-                else:
-                    waits.append(channel.obeyed())
-            if waits:
-                await asyncio.wait(waits, timeout=wait_s)
-        except BaseException:
-            for job in jobs:
-                job.give_up()
-            raise
+        waits = {}
+        for channel, batch in batches.items():
+            channel.queue_jobs(batch)
+            if channel.link.instant:
+                await channel.work()
+            else:
+                waits[channel] = channel.obeyed()
+        if waits:
+            await asyncio.wait(waits.values(), timeout=wait_s)
+            if late := {waits[self._channel_of[job.slot]] for job in jobs if job.half_done}:
+                await asyncio.wait(late, timeout=min(wait_s, FINISH_S))
 
     async def close(self) -> None:
         """Stop all work and hang up. It releases nothing."""

@@ -1,33 +1,58 @@
-"""Meters, line switches, tap changers and capacitors, whose registers a profile lists."""
+"""Reading and writing the points that a profile lists, and the devices that are only read."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
-from vvcd.field.driver import TIMER_SLACK_S, Clock, Driver
-from vvcd.field.modbus.link import FieldError
-from vvcd.field.modbus.registers import encode
+from vvcd.field.driver import TIMER_SLACK_S, Driver
+from vvcd.field.modbus.link import FieldError, RefusedError
+from vvcd.field.modbus.registers import COILS, Block, encode
 from vvcd.field.modbus.unit import Unit
-from vvcd.field.profile import Order, Profile, Value
+from vvcd.field.points import Flag, Lease, Point, Value
+from vvcd.field.profile import Profile
 from vvcd.site import Device, Meter
-from vvcd.values import PRETENCE, Command, MeterReading, Phases, StepperReading, SwitchReading
+from vvcd.values import MeterReading, Phases, SwitchReading
 
-_Scaling = tuple[float, float, int | None]  # gain, offset, and the raw value that means none
-
-
-def _scalings(values: Sequence[Value | None], ratio: float = 1) -> list[_Scaling]:
-    return [(value.scale * ratio, value.offset * ratio, value.missing) for value in values if value]
+LOCAL = "its local switch blocks remote commands"
 
 
-def _scale(raws: Sequence[float], scalings: Sequence[_Scaling]) -> list[float | None]:
-    return [
-        raw * gain + offset if raw != missing and math.isfinite(raw) else None
-        for raw, (gain, offset, missing) in zip(raws, scalings, strict=False)
-    ]
+def take(raws: Iterator[float], values: Sequence[Value], ratio: float = 1) -> Phases:
+    """The next few of a block's numbers, scaled."""
+    numbers = [value.decode(next(raws)) for value in values]
+    return tuple([None if number is None else number * ratio for number in numbers])
 
 
-def _live(volts: Sequence[float | None]) -> Phases:
-    """Meters give 0 V before their first measurement, and for a phase that is not wired."""
-    return tuple([v or None for v in volts])
+def take_volts(raws: Iterator[float], profile: Profile, entry: Device) -> Phases:
+    """Devices give 0 V before their first measurement, and for a phase that is not wired."""
+    return tuple([volts or None for volts in take(raws, profile.read.volts, entry.pt_ratio)])
+
+
+def take_flag(raws: Iterator[int], flag: Flag | None) -> bool:
+    return flag.test(next(raws)) if flag else True
+
+
+async def fetch_if_there(unit: Unit, block: Block) -> tuple[Any, ...] | None:
+    """None if the device has no such registers, or does not let them be read."""
+    try:
+        return await unit.fetch(block)
+    except RefusedError as error:
+        if error.not_understood:
+            return None
+        raise
+
+
+async def put(unit: Unit, profile: Profile, point: Point, raw: float, once: bool = False) -> None:
+    cell = profile.cell(point)
+    if cell.table == COILS:
+        await unit.write_coil(cell.address, raw != 0)
+    else:
+        await unit.write(
+            cell.address, encode(cell.code, raw, profile.word_order == "low_first"), once
+        )
+
+
+def timer_runs(lease: Lease, raw: int, lease_s: int, since_s: float) -> bool:
+    """Whether its register shows a lease that was written `since_s` ago."""
+    return lease_s - since_s - TIMER_SLACK_S - 2 * lease.unit_s <= raw * lease.unit_s <= lease_s
 
 
 def power_ratios(entry: Meter) -> tuple[float, float]:
@@ -39,19 +64,19 @@ def power_ratios(entry: Meter) -> tuple[float, float]:
 class MappedMeter(Driver[MeterReading]):
     def __init__(self, unit: Unit, entry: Meter, profile: Profile) -> None:
         self.unit = unit
-        self._block = profile.block
-        read, (kw_ratio, kvar_ratio) = profile.read, power_ratios(entry)
-        self._scalings = _scalings(read.volts, entry.pt_ratio)
-        self._scalings += _scalings(read.kw, kw_ratio) + _scalings(read.kvar, kvar_ratio)
-        self._splits = len(read.volts), len(read.volts) + len(read.kw)
+        self._entry, self._profile = entry, profile
+        self._kw_ratio, self._kvar_ratio = power_ratios(entry)
 
     async def read(self, now_s: float) -> MeterReading:
-        raws = await self.unit.fetch(self._block)
-        if not any(raws):
+        fetched = await self.unit.fetch(self._profile.block)
+        if not any(fetched):
             raise FieldError("it reports nothing but zeros")
-        values = _scale(raws, self._scalings)
-        kw, kvar = self._splits
-        return MeterReading(_live(values[:kw]), tuple(values[kw:kvar]), tuple(values[kvar:]))
+        raws, read = iter(fetched), self._profile.read
+        return MeterReading(
+            take_volts(raws, self._profile, self._entry),
+            take(raws, read.kw, self._kw_ratio),
+            take(raws, read.kvar, self._kvar_ratio),
+        )
 
 
 class MappedSwitch(Driver[SwitchReading]):
@@ -66,104 +91,3 @@ class MappedSwitch(Driver[SwitchReading]):
         if self._read.open and self._read.open.test(raws[1]) == closed:
             raise FieldError("it does not show whether it is open or closed")
         return SwitchReading(closed)
-
-
-class MappedStepper(Driver[StepperReading]):
-    """A tap changer or a capacitor."""
-
-    def __init__(
-        self, unit: Unit, entry: Device, profile: Profile, lease_s: int, clock: Clock
-    ) -> None:
-        self.unit = unit
-        self._profile, self._lease_s, self._clock = profile, lease_s, clock
-        self._block, read = profile.block, profile.read
-        self._phases = len(read.volts)
-        self._scalings = _scalings(read.volts, entry.pt_ratio)
-        self._scalings += _scalings([read.position, read.operations])
-        self._flags = read.remote, read.ready, read.held
-        self._timer_raw = 0
-
-    async def read(self, now_s: float) -> StepperReading:
-        raws = await self.unit.fetch(self._block)
-        values = _scale(raws, self._scalings)
-        position, operations, *_ = *values[self._phases :], None
-        rest = iter(raws[len(values) :])
-        remote, ready, held = [flag.test(next(rest)) if flag else True for flag in self._flags]
-        self._timer_raw = next(rest, 0)
-        return StepperReading(
-            None if position is None else round(position),
-            _live(values[: self._phases]),
-            None if operations is None else round(operations),
-            remote,
-            ready,
-            self._profile.write.lease is not None,
-            held,
-        )
-
-    async def obey(self, command: Command) -> None:
-        if command.action == "hold":
-            await self._hold()
-        elif command.action == "step":
-            await self._step(command)
-        elif command.action == "release":
-            await self._release()
-        else:
-            await super().obey(command)
-
-    async def _hold(self) -> None:
-        started_s = self._clock()
-        before = await self.read(started_s)
-        if not before.remote:
-            raise FieldError("its local switch blocks remote commands")
-        lease = self._profile.write.lease
-        if lease:
-            await self._set_timer(self._lease_s // lease.unit_s)
-        elif before.held:
-            return  # nothing runs out, and the mode may be kept in flash
-        else:
-            await self._order(self._profile.write.hold)
-        if not (await self.read(started_s)).held:
-            raise FieldError(f"{PRETENCE}, but stays on its own control")
-        if lease and lease.counts_down:
-            slack_s = self._clock() - started_s + TIMER_SLACK_S + 2 * lease.unit_s
-            left_s = self._timer_raw * lease.unit_s
-            if not self._lease_s - slack_s <= left_s <= self._lease_s:
-                raise FieldError(f"its timer shows {left_s} s after a lease of {self._lease_s} s")
-
-    async def _step(self, command: Command) -> None:
-        if command.value not in (1, -1) or command.origin is None:
-            raise FieldError("a step is +1 or -1 from a known position")
-        now = await self.read(self._clock())
-        if not now.remote:
-            raise FieldError("its local switch blocks remote commands")
-        if not now.held:
-            raise FieldError("it is on its own control")
-        if not now.ready:
-            raise FieldError("it is not ready")
-        if now.position != command.origin:
-            raise FieldError(f"it is at position {now.position}, not {command.origin}")
-        write = self._profile.write
-        await self._order(write.step_up if command.value > 0 else write.step_down, once=True)
-
-    async def _release(self) -> None:
-        if not (await self.read(self._clock())).held:
-            return  # and a mode that somebody chose at the panel stays
-        if self._profile.write.lease:
-            await self._set_timer(0)
-        else:
-            await self._order(self._profile.write.release)
-        if (await self.read(self._clock())).held:
-            raise FieldError(f"{PRETENCE}, but has not gone back to its own control")
-
-    async def _set_timer(self, count: int) -> None:
-        assert self._profile.write.lease
-        cell = self._profile.cell(self._profile.write.lease)
-        await self.unit.write(cell.address, encode("H", count))
-
-    async def _order(self, order: Order | None, once: bool = False) -> None:
-        assert order
-        address = self._profile.cell(order).address
-        if order.table == "coil":
-            await self.unit.write_coil(address, order.value != 0)
-        else:
-            await self.unit.write(address, encode("H", order.value & 0xFFFF), once)

@@ -1,6 +1,6 @@
 """Profiles: what a kind of device keeps in its registers, as data. See docs/profiles.md."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
@@ -18,6 +18,7 @@ from vvcd.field.modbus.registers import (
     Block,
     Cell,
 )
+from vvcd.field.points import CODES, Flag, Lease, Limit, Order, Point, Setting, Value, Vars
 from vvcd.site import Site, Table, explain, kind_of, label
 from vvcd.textfile import read_toml
 
@@ -25,64 +26,8 @@ FOLDER = Path(str(files("vvcd_profiles")))
 SUNSPEC_MIN_READ = 50  # the older models change their scale factors, so must come in one read
 
 _TABLES = {"coil": COILS, "discrete": DISCRETE_INPUTS, "holding": HOLDING, "input": INPUT}
-_CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "float32": "f"}
 _SUITS = {"sunspec": ("inverter", "meter")}
-
-Address = Annotated[int, Field(ge=0, le=65536)]
-
-
-class Value(Table):
-    """A number: what the registers hold, times `scale`, plus `offset`."""
-
-    table: Literal["holding", "input", "coil", "discrete"] = "holding"
-    address: Address
-    type: Literal["int16", "uint16", "int32", "uint32", "float32"] = "uint16"
-    scale: float = 1
-    offset: float = 0
-    missing: int | None = None  # what the registers hold when there is no value
-
-    @model_validator(mode="after")
-    def _possible(self) -> Self:
-        if self.scale == 0:
-            raise ValueError("scale must not be 0")
-        if self.table in ("coil", "discrete") and self.type != "uint16":
-            raise ValueError(f'a {self.table} is one bit: remove "type"')
-        return self
-
-
-class Flag(Table):
-    """True when `bit` is set, when the register holds one of `values`, or else when it is not 0."""
-
-    table: Literal["holding", "input", "coil", "discrete"] = "holding"
-    address: Address
-    bit: Annotated[int, Field(ge=0, le=15)] | None = None
-    values: list[int] = Field(default=[])
-    invert: bool = False
-
-    @model_validator(mode="after")
-    def _one_test(self) -> Self:
-        if self.bit is not None and self.values:
-            raise ValueError('give "bit" or "values", not both')
-        return self
-
-    def test(self, raw: int) -> bool:
-        if self.bit is not None:
-            return bool(raw >> self.bit & 1) != self.invert
-        return (raw in self.values if self.values else raw != 0) != self.invert
-
-
-class Order(Table):
-    table: Literal["holding", "coil"] = "holding"
-    address: Address
-    value: Annotated[int, Field(ge=-32768, le=65535)] = 1
-
-
-class Lease(Table):
-    """A register that suspends the device's own control for as long as is written to it."""
-
-    address: Address
-    unit_s: Annotated[int, Field(ge=1, le=60)] = 1
-    counts_down: bool = True  # reading it gives the time left
+_STEPPER_KEYS = {"read.position", "read.held", "write.step_up", "write.step_down"}
 
 
 class Reads(Table):
@@ -96,12 +41,23 @@ class Reads(Table):
     held: Flag | None = None
     closed: Flag | None = None
     open: Flag | None = None  # a switch's second contact
+    running: Flag | None = None
+    rating_kw: Value | None = None
+    rating_kva: Value | None = None
+    rating_kvar: Value | None = None
 
     @property
     def points(self) -> list[Value | Flag]:
-        flags = self.remote, self.ready, self.held, self.closed, self.open
+        """Those that every poll reads."""
+        flags = self.running, self.remote, self.ready, self.held, self.closed, self.open
         singles = self.position, self.operations, *flags
         return [*self.volts, *self.kw, *self.kvar, *(point for point in singles if point)]
+
+    @property
+    def ratings(self) -> dict[str, Value]:
+        """By unit."""
+        given = {"kw": self.rating_kw, "kva": self.rating_kva, "kvar": self.rating_kvar}
+        return {unit: value for unit, value in given.items() if value}
 
 
 class Writes(Table):
@@ -110,6 +66,20 @@ class Writes(Table):
     lease: Lease | None = None
     hold: Order | None = None
     release: Order | None = None
+    vars: Vars | None = None
+    limit: Limit | None = None
+
+    @property
+    def points(self) -> list[Point]:
+        found: list[Point] = [point for _, point in self if point]
+        for setting in filter(None, (self.vars, self.limit)):
+            found += [*setting.enter, *setting.leave]
+        return found
+
+    @property
+    def latches(self) -> list[Order]:
+        """The steps whose coil or register stays set until it is cleared."""
+        return [order for order in (self.step_up, self.step_down) if order and order.clear_after_s]
 
 
 class Quirks(Table):
@@ -124,7 +94,7 @@ class Quirks(Table):
 
 class Profile(Table):
     format: Literal[1]
-    kind: Literal["sunspec", "tap_changer", "capacitor", "meter", "switch"]
+    kind: Literal["sunspec", "inverter", "tap_changer", "capacitor", "meter", "switch"]
     source: str = ""  # where its addresses come from
     met_hardware: bool = False
     address_base: Literal[0, 1] = 0
@@ -134,57 +104,69 @@ class Profile(Table):
     read: Reads = Reads()
     write: Writes = Writes()
 
-    def cell(self, point: Value | Flag | Order | Lease) -> Cell:
-        code = _CODES[point.type] if isinstance(point, Value) else "H"
-        table = HOLDING if isinstance(point, Lease) else _TABLES[point.table]
+    def cell(self, point: Point) -> Cell:
+        code = "H" if isinstance(point, Flag) else CODES[point.type]
+        table = HOLDING if isinstance(point, Lease | Setting) else _TABLES[point.table]
         return Cell(point.address - self.address_base, code, table)
+
+    def block_of(self, points: Iterable[Point]) -> Block:
+        cells = [self.cell(point) for point in points]
+        return Block(cells, self.link.max_read, self.link.max_skip, self.word_order == "low_first")
 
     @cached_property
     def block(self) -> Block:
-        """One poll: the values of `read.points`, then the lease's time left if it tells it."""
-        cells = [self.cell(point) for point in self.read.points]
-        if self.write.lease and self.write.lease.counts_down:
-            cells.append(self.cell(self.write.lease))
-        return Block(cells, self.link.max_read, self.link.max_skip, self.word_order == "low_first")
+        """One poll: the values of `read.points`, then a stepper's time left if it tells it."""
+        lease = self.write.lease
+        timer = [lease] if lease and lease.counts_down and self.kind != "inverter" else []
+        return self.block_of([*self.read.points, *timer])
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if mistakes := list(self._mistakes()):
+        if mistakes := [*self._wrong_keys(), *self._wrong_points()]:
             raise ValueError("; ".join(mistakes))
         if self.kind != "sunspec":
             _ = self.block  # refuses values that overlap
+        if self.kind == "inverter":
+            self.block_of(self.write.points)
         return self
 
-    def _mistakes(self) -> Iterator[str]:
+    def _wrong_keys(self) -> Iterator[str]:
         given = {f"read.{key}" for key, point in self.read if point}
         given |= {f"write.{key}" for key, point in self.write if point}
         needed: set[str] = set()
         allowed: set[str] = set()
         if self.kind == "sunspec":
             given |= self.model_fields_set & {"address_base", "word_order"}
-            if self.link.max_read < SUNSPEC_MIN_READ:
-                yield f"link.max_read must be at least {SUNSPEC_MIN_READ} for SunSpec"
         elif self.kind == "meter":
             allowed = {"read.volts", "read.kw", "read.kvar"}
             needed = set() if given & allowed else {"read.volts"}
         elif self.kind == "switch":
             needed, allowed = {"read.closed"}, {"read.open"}
+        elif self.kind == "inverter":
+            needed = {"read.kw", "write.vars"} if self.write.points else {"read.kw"}
+            allowed = {"read.volts", "read.kvar", "read.running", "read.remote", "write.lease"}
+            allowed |= {"write.limit", *(f"read.rating_{unit}" for unit in self.read.ratings)}
         else:
-            needed = {"read.position", "read.held", "write.step_up", "write.step_down"}
-            needed |= {"write.lease"} if self.write.lease else {"write.hold", "write.release"}
+            needed = {"write.lease"} if self.write.lease else {"write.hold", "write.release"}
+            needed |= _STEPPER_KEYS
             allowed = {"read.volts", "read.operations", "read.remote", "read.ready"}
         yield from (f"add {key}" for key in sorted(needed - given))
         for key in sorted(given - needed - allowed):
             yield f"remove {key}, which this {self.kind} profile cannot use"
-        orders = [order for _, order in self.write if order]
-        for point in (*self.read.points, *orders):
+
+    def _wrong_points(self) -> Iterator[str]:
+        write = self.write
+        if self.kind == "sunspec" and self.link.max_read < SUNSPEC_MIN_READ:
+            yield f"link.max_read must be at least {SUNSPEC_MIN_READ} for SunSpec"
+        for point in (*self.read.points, *self.read.ratings.values(), *write.points):
             cell = self.cell(point)
             if cell.address < 0 or cell.end > 65536:
                 yield f"address {point.address} is out of range for address_base"
-        if self.write.step_up and self.write.step_up == self.write.step_down:
+        if write.step_up and write.step_up == write.step_down:
             yield "write.step_up and write.step_down must differ"
-        lease = self.write.lease
-        if lease and [self.cell(order) for order in orders].count(self.cell(lease)) > 1:
+        if any(order and order.clear_after_s for order in (write.hold, write.release)):
+            yield "clear_after_s is for write.step_up and write.step_down"
+        if write.lease and [*map(self.cell, write.points)].count(self.cell(write.lease)) > 1:
             yield "write.lease must have a register of its own"
 
 

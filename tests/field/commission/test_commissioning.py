@@ -89,7 +89,7 @@ async def test_the_live_check_names_each_devices_trouble_and_writes_nothing():
         "ratio": "pt_ratio = 60 would fit",
         "local": "local switch",
         "untimed": "allow_no_timer",
-        "fixed": "no fixed-var control",
+        "fixed": "takes no var command",
         "delta": "between phases",
         "silent": "wrong unit",
     }.items():

@@ -4,19 +4,29 @@ import asyncio
 import math
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import NamedTuple
 
-from vvcd.field.commission.diagnose import describe, likely_cause, nonsense, read_once, volts_of
-from vvcd.field.fleet import Fleet, address_of
-from vvcd.field.modbus.link import FieldError, Link, NotSentError
-from vvcd.field.modbus.tcp import TcpLink
-from vvcd.field.profile import Profile, load_profiles
-from vvcd.site import Controlled, Device, Inverter, Site
-from vvcd.values import InverterReading, MeterReading, Reading, SwitchReading
+from vvcd.field.commission.diagnose import (
+    connected,
+    describe,
+    framing_mend,
+    likely_cause,
+    nonsense,
+    other_framing,
+    volts_of,
+    why_no_command,
+)
+from vvcd.field.fleet import Fleet
+from vvcd.field.modbus.link import FieldError, Link, NoReplyError, NotSentError
+from vvcd.field.modbus.wires import link_to
+from vvcd.field.profile import load_profiles
+from vvcd.site import Controlled, Device, Inverter, Site, address_of, line_name
+from vvcd.values import InverterReading, Reading, StepperReading
 
 PLAUSIBLE_PU = (0.85, 1.15)  # no feeder in service is outside this, so the ratio must be wrong
 GROUP_WAIT_S = 60
+READ_SHARE = 2 / 3  # of a poll period: the rest is for commands and retries
 
 
 class Finding(NamedTuple):
@@ -25,80 +35,129 @@ class Finding(NamedTuple):
     text: str
 
 
+class Survey(NamedTuple):
+    findings: list[Finding]  # one for each device
+    lines: list[str]  # a sentence on the speed of each
+
+
+def survey(site: Site, nominal_v: Mapping[str, float]) -> Survey:
+    """`nominal_v` holds the primary volts expected, by entry name."""
+    return asyncio.run(_Surveyor(site, nominal_v).run())
+
+
 def live_report(site: Site, nominal_v: Mapping[str, float]) -> list[Finding]:
-    """One finding for each device. `nominal_v` holds the primary volts expected, by entry name."""
-    return asyncio.run(_report(site, nominal_v))
+    return survey(site, nominal_v).findings
 
 
-async def _report(site: Site, nominal_v: Mapping[str, float]) -> list[Finding]:
-    profiles = load_profiles(site)
-    members = {name for group in site.group for name in group.inverters}
-    behind: dict[tuple[str, int], list[Device]] = {}
-    for entry in site.devices:
-        if entry.name not in members:
-            behind.setdefault(address_of(entry), []).append(entry)
-    batches = await asyncio.gather(
-        _through_groups(site, [e for e in site.inverter if e.name in members], nominal_v),
-        *(_one_link(TcpLink(*at), entries, profiles, nominal_v) for at, entries in behind.items()),
-    )
-    findings = {finding.device: finding for batch in batches for finding in batch}
-    return [findings[entry.name] for entry in site.devices]
+class _Surveyor:
+    def __init__(self, site: Site, nominal_v: Mapping[str, float]) -> None:
+        self._site, self._nominal_v = site, nominal_v
+        self._profiles = load_profiles(site)
+        self._findings: dict[str, Finding] = {}
+        self._read_s: dict[str, float] = {}  # what a poll of each sound device takes
 
+    async def run(self) -> Survey:
+        site = self._site
+        members = {name for group in site.group for name in group.inverters}
+        lines: dict[tuple[str, int], list[Device]] = {}
+        for entry in site.devices:
+            if entry.name not in members:
+                lines.setdefault(address_of(entry), []).append(entry)
+        await asyncio.gather(
+            self._through_groups([entry for entry in site.inverter if entry.name in members]),
+            *map(self._one_line, lines.values()),
+        )
+        return Survey(
+            [self._findings[entry.name] for entry in site.devices],
+            [text for entries in lines.values() if (text := self._speed(entries))],
+        )
 
-async def _one_link(
-    link: Link,
-    entries: list[Device],
-    profiles: Mapping[str, Profile],
-    nominal_v: Mapping[str, float],
-) -> list[Finding]:
-    findings: list[Finding] = []
-    with closing(link):
-        for entry in entries:
-            profile = profiles[entry.name]
-            try:
-                reading = await read_once(link, entry, profile)
-            except FieldError as error:
-                text = f"{error}. {await likely_cause(link, entry, profile, error)}".strip()
-                if isinstance(error, NotSentError):  # the others would each wait in vain
-                    rest = entries[len(findings) :]
-                    return findings + [Finding(other.name, False, text) for other in rest]
-                findings.append(Finding(entry.name, False, text))
-                continue
-            if odd := nonsense(reading, entry):
-                text = f"it reads as {odd}. {await likely_cause(link, entry, profile, None)}"
-                findings.append(Finding(entry.name, False, text.strip()))
-            else:
-                findings.append(_judge(entry, reading, nominal_v.get(entry.name)))
-    return findings
+    async def _one_line(self, entries: list[Device]) -> None:
+        with closing(link_to(entries[0])) as link:
+            for n, entry in enumerate(entries):
+                try:
+                    await self._one_device(link, entry)
+                except FieldError as error:
+                    untried = not any(other.name in self._read_s for other in entries)
+                    cause, shared = await self._cause(link, entry, error, untried)
+                    for failed in entries[n:] if shared else [entry]:
+                        self._fail(failed, f"{error}. {cause}")
+                    if shared:  # the others would each wait in vain
+                        return
 
+    async def _cause(
+        self, link: Link, entry: Device, error: FieldError, try_framing: bool
+    ) -> tuple[str, bool]:
+        """And whether it is the whole line's."""
+        silent = isinstance(error, NoReplyError)
+        if silent and try_framing and (other := await other_framing(link, entry)):
+            return framing_mend(other), True
+        cause = await likely_cause(link, entry, self._profiles[entry.name], error)
+        return cause, isinstance(error, NotSentError) and not silent
 
-async def _through_groups(
-    site: Site, members: list[Inverter], nominal_v: Mapping[str, float]
-) -> list[Finding]:
-    kept = {"inverter": members, "tap_changer": [], "capacitor": [], "meter": [], "switch": []}
-    fleet = Fleet(site.model_copy(update=kept), time.monotonic)
-    try:
-        samples = await fleet.poll(GROUP_WAIT_S)
-    finally:
-        await fleet.close()
-    findings = []
-    for entry in members:
-        reading, _, error = samples[entry.name][:3]
-        if error or reading is None:
-            mend = "See that `vvcd group` runs and allows this host, and read its log."
-            findings.append(Finding(entry.name, False, f"{error}. {mend}"))
+    async def _one_device(self, link: Link, entry: Device) -> None:
+        profile = self._profiles[entry.name]
+        driver = await connected(link, entry, profile)
+        reading = await driver.read(0)
+        began = time.monotonic()
+        with suppress(FieldError):  # the first read also finds the registers, so time a second
+            await driver.read(0)
+            self._read_s[entry.name] = time.monotonic() - began
+        if odd := nonsense(reading, entry):
+            self._fail(
+                entry, f"it reads as {odd}. {await likely_cause(link, entry, profile, None)}"
+            )
         else:
-            findings.append(_judge(entry, reading, nominal_v.get(entry.name)))
-    return findings
+            self._judge(entry, reading)
+
+    async def _through_groups(self, members: list[Inverter]) -> None:
+        kept = {"inverter": members, "tap_changer": [], "capacitor": [], "meter": [], "switch": []}
+        fleet = Fleet(self._site.model_copy(update=kept), time.monotonic)
+        try:
+            samples = await fleet.poll(GROUP_WAIT_S)
+        finally:
+            await fleet.close()
+        for entry in members:
+            sample = samples[entry.name]
+            if sample.error or sample.reading is None:
+                mend = "See that `vvcd group` runs and allows this host, and read its log."
+                self._fail(entry, f"{sample.error}. {mend}")
+            else:
+                self._judge(entry, sample.reading)
+
+    def _fail(self, entry: Device, text: str) -> None:
+        self._findings[entry.name] = Finding(entry.name, False, text.strip())
+
+    def _judge(self, entry: Device, reading: Reading) -> None:
+        problems = [*_voltage_problems(entry, reading, self._nominal_v.get(entry.name))]
+        if isinstance(entry, Controlled) and isinstance(reading, InverterReading | StepperReading):
+            problems += _control_problems(entry, reading)
+        sentences = [f"{describe(reading)}.", *problems]
+        if isinstance(entry, Inverter) and isinstance(reading, InverterReading):
+            sentences += _what_it_gets(self._site, entry, reading)
+        self._findings[entry.name] = Finding(entry.name, not problems, " ".join(sentences))
+
+    def _speed(self, entries: list[Device]) -> str:
+        times_s = [self._read_s[entry.name] for entry in entries if entry.name in self._read_s]
+        if not times_s:
+            return ""
+        round_s = sum(times_s) * len(entries) / len(times_s)
+        least_s, poll_s = math.ceil(round_s / READ_SHARE), self._site.control.poll_s
+        devices = "its device" if len(entries) == 1 else f"its {len(entries)} devices"
+        text = (
+            f"Line {line_name(entries[0])}: reading {devices} takes {round_s:.2f} s, so it can "
+            f"bear a poll period of {least_s} s."
+        )
+        return text + f" At poll_s = {poll_s:g}, its inverters take turns." * (least_s > poll_s)
 
 
-def _judge(entry: Device, reading: Reading, nominal_v: float | None) -> Finding:
-    problems = list(_control_problems(entry, reading))
+def _voltage_problems(entry: Device, reading: Reading, nominal_v: float | None) -> list[str]:
     if volts := [v for v in volts_of(reading) if v]:
-        problems += _ratio_problems(entry, volts, nominal_v) if nominal_v else []
-    elif volts_of(reading) and not (isinstance(reading, InverterReading) and not reading.running):
-        problems.append("It gives no voltage: check its wiring, and its profile or line_to_line.")
-    return Finding(entry.name, not problems, " ".join([f"{describe(reading)}.", *problems]))
+        return _ratio_problems(entry, volts, nominal_v) if nominal_v else []
+    asleep = isinstance(reading, InverterReading) and not reading.running
+    if asleep or not volts_of(reading):
+        return []
+    return ["It gives no voltage: check its wiring, and its profile or line_to_line."]
 
 
 def _ratio_problems(entry: Device, volts: list[float], nominal_v: float) -> list[str]:
@@ -119,17 +178,41 @@ def _ratio_problems(entry: Device, volts: list[float], nominal_v: float) -> list
     return [text]
 
 
-def _control_problems(entry: Device, reading: Reading) -> Iterator[str]:
-    if isinstance(reading, MeterReading | SwitchReading) or not isinstance(entry, Controlled):
-        return
+def _control_problems(
+    entry: Controlled, reading: InverterReading | StepperReading
+) -> Iterator[str]:
     if isinstance(reading, InverterReading):
-        if not reading.settable:
-            yield "It has no fixed-var control, or its local switch blocks it."
+        if reading.watch_only or not reading.running:  # one that sleeps may hide what it can do
             return
-    elif not reading.remote:
-        yield "Its local switch blocks remote commands."
+        if not reading.settable:
+            why = why_no_command(reading)
+            yield f"{why[0].upper()}{why[1:]}."
+            return
+    else:
+        if not reading.remote:
+            yield "Its local switch blocks remote commands."
+        if reading.latched:
+            yield "A raise or lower coil is still set: `vvcd release` clears it."
     if not reading.has_timer and not entry.allow_no_timer:
         yield (
             "It has no timer, and would stay held if vvcd died. "
             "Set allow_no_timer = true to control it all the same."
         )
+
+
+def _what_it_gets(site: Site, entry: Inverter, reading: InverterReading) -> list[str]:
+    """What the daemon would send it, wherever there is a choice or a doubt."""
+    if reading.watch_only:
+        return ["It is only watched, and gets nothing: its profile has no [write]."]
+    if not reading.running and not reading.settable:
+        return ["It gets nothing while it sleeps. Check it again while it generates."]
+    if site.control.dispatch != "curve":
+        return []
+    if not reading.settable or not (reading.has_timer or entry.allow_no_timer):
+        return ["So it gets nothing."]
+    why = reading.why_no_curves
+    if site.control.strategy != "adaptive":
+        why = f"the {site.control.strategy} strategy sends no curves"
+    elif not entry.curves_per_day:
+        why = "its curves_per_day is 0"
+    return [f"It gets fixed vars: {why}." if why else "It gets curves."]

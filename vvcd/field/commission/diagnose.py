@@ -2,13 +2,17 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 from pydantic import ValidationError
 
+from vvcd.field.driver import Driver
 from vvcd.field.fleet import driver_for
 from vvcd.field.modbus.link import NO_ANSWER, NO_PATH, FieldError, Link, NoReplyError, RefusedError
+from vvcd.field.modbus.registers import HEAD, HOLDING
 from vvcd.field.modbus.unit import Unit
+from vvcd.field.modbus.wires import link_to
 from vvcd.field.profile import Profile
 from vvcd.field.sunspec.scan import NotSunSpecError
 from vvcd.site import Device
@@ -27,11 +31,21 @@ POWER_KW = (1e-9, 1e6)  # swapped floats are often vanishingly small
 MAX_POSITION = 64
 
 
-async def read_once(link: Link, entry: Device, profile: Profile) -> Reading:
+async def connected(link: Link, entry: Device, profile: Profile) -> Driver[Reading]:
     unit = Unit(link, entry, profile.link)
     await unit.connect()
-    reading: Reading = await driver_for(unit, entry, profile, 0, time.monotonic).read(0)
-    return reading
+    return driver_for(unit, entry, profile, 0, time.monotonic)
+
+
+async def read_once(link: Link, entry: Device, profile: Profile) -> Reading:
+    return await (await connected(link, entry, profile)).read(0)
+
+
+def why_no_command(reading: InverterReading) -> str:
+    """Empty if it takes vars."""
+    if reading.settable:
+        return ""
+    return reading.why_no_vars or "its local switch blocks remote commands"
 
 
 def volts_of(reading: Reading) -> Phases:
@@ -62,12 +76,19 @@ async def likely_cause(
     """For an error, or else for nonsense: a sentence with the mend, or nothing."""
     code = error.code if isinstance(error, RefusedError) else None
     if isinstance(error, NoReplyError) or code in (NO_PATH, NO_ANSWER):
+        doubt = (
+            "Check the wiring, baud and parity. Or"
+            if entry.serial_port
+            else "The host takes connections, so"
+        )
         return (
-            f"The host takes connections, so unit {entry.unit} may be the wrong unit. Most devices "
+            f"{doubt} unit {entry.unit} may be the wrong unit. Most devices "
             "use 1; Kaco 3, Kostal 71, SMA 126 and a Fronius meter 240."
         )
     if isinstance(error, NotSunSpecError):
         return "Switch SunSpec on in the device, check the unit, or choose another profile."
+    if not link.is_open and entry.serial_port:
+        return "Check the path, that this user may open it, and that no daemon is using it."
     if not link.is_open:
         return "Check the host and port, and that Modbus/TCP is on and has no other client."
     if profile.kind == "sunspec":
@@ -83,6 +104,26 @@ async def likely_cause(
         "Check that this is the right profile and unit, and the profile's table, type, scale and "
         "address base."
     )
+
+
+async def other_framing(link: Link, entry: Device) -> Device | None:
+    """The entry with its other framing, if a read gets any answer so. It closes `link`."""
+    if entry.serial_port or entry.unit == 0:
+        return None
+    link.close()  # many gateways take one connection
+    other = entry.model_copy(update={"framing": "rtu" if entry.framing == "tcp" else "tcp"})
+    with closing(link_to(other)) as second:
+        try:
+            await second.open(entry.timeout_s)
+            await second.exchange(entry.unit, HEAD.pack(HOLDING, 0, 1), entry.timeout_s)
+        except FieldError:
+            return None
+    return other
+
+
+def framing_mend(right: Device) -> str:
+    name = "RTU frames over TCP" if right.framing == "rtu" else "Modbus/TCP"
+    return f'It answers only to {name}: set framing = "{right.framing}" in its entry.'
 
 
 def _variants(profile: Profile) -> Iterator[tuple[str, Profile]]:
@@ -108,13 +149,13 @@ def describe(reading: Reading) -> str:
 
     if isinstance(reading, SwitchReading):
         return "closed" if reading.closed else "open"
-    parts = [f"{numbers(*reading.volts)} V"]
+    parts = [f"{numbers(*reading.volts)} V"] if reading.volts else []
     if isinstance(reading, MeterReading):
         parts += [f"{numbers(*reading.kw)} kW", f"{numbers(*reading.kvar)} kvar"]
         return ", ".join(parts)
     if isinstance(reading, InverterReading):
         parts += [f"{numbers(reading.kw)} kW", f"{numbers(reading.kvar)} kvar"]
-        parts += [f"rated {numbers(reading.rating_kva)} kVA"]
+        parts += [f"rated {numbers(reading.rating_kva)} kVA"] if reading.rating_kva else []
         parts += [] if reading.running else ["asleep or off"]
     else:
         parts += [f"position {numbers(reading.position)}"]

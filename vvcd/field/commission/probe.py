@@ -4,10 +4,17 @@ from contextlib import closing, suppress
 from typing import Any, NamedTuple
 
 from vvcd.errors import VvcdError
-from vvcd.field.commission.diagnose import likely_cause, nonsense, read_once, volts_of
-from vvcd.field.modbus.link import FieldError, RefusedError
-from vvcd.field.modbus.tcp import TcpLink
+from vvcd.field.commission.diagnose import (
+    framing_mend,
+    likely_cause,
+    nonsense,
+    other_framing,
+    read_once,
+    volts_of,
+)
+from vvcd.field.modbus.link import FieldError, Link, NoReplyError, RefusedError
 from vvcd.field.modbus.unit import Unit
+from vvcd.field.modbus.wires import link_to
 from vvcd.field.profile import Profile
 from vvcd.field.sunspec.measurements import INVERTER_MODELS, METER_MODELS
 from vvcd.field.sunspec.scan import identify, scan
@@ -16,6 +23,7 @@ from vvcd.values import Reading
 
 _ENTRIES: dict[str, type[Device]] = {
     "sunspec": Inverter,
+    "inverter": Inverter,
     "meter": Meter,
     "switch": Switch,
     "tap_changer": TapChanger,
@@ -32,26 +40,43 @@ class Probed(NamedTuple):
 
 async def probe_device(target: Device, profile: Profile) -> Probed:
     """Raises VvcdError, with the likely cause, if it cannot be read."""
-    entry = _ENTRIES[profile.kind](**target.model_dump())
-    identity: dict[str, Any] = {}
-    with closing(TcpLink(entry.host, entry.port)) as link:
+    with closing(link_to(target)) as link:
         try:
-            if profile.kind == "sunspec":
-                identity = await _identify(Unit(link, entry, profile.link))
-                models = set(identity["models"])
-                if models & METER_MODELS.keys() and models.isdisjoint(INVERTER_MODELS):
-                    entry = Meter(**target.model_dump())
-            reading = await read_once(link, entry, profile)
-            if isinstance(entry, Inverter) and not any(volts_of(reading)):
-                between = entry.model_copy(update={"line_to_line": True})
-                if any(volts_of(other := await read_once(link, between, profile))):
-                    reading, identity["line_to_line"] = other, True
+            return await _probe(link, target, profile)
         except FieldError as error:
-            cause = await likely_cause(link, entry, profile, error)
-            raise VvcdError(f"{entry.name} unit {entry.unit}: {error}. {cause}".strip()) from None
-        warning = None
-        if odd := nonsense(reading, entry):
-            warning = f"It reads as {odd}. {await likely_cause(link, entry, profile, None)}".strip()
+            other = await other_framing(link, target) if isinstance(error, NoReplyError) else None
+            if other is None:
+                cause = await likely_cause(link, target, profile, error)
+                raise VvcdError(
+                    f"{target.name} unit {target.unit}: {error}. {cause}".strip()
+                ) from None
+    with closing(link_to(other)) as link:
+        note = framing_mend(other)
+        try:
+            found = await _probe(link, other, profile)
+        except FieldError as error:
+            raise VvcdError(f"{target.name} unit {target.unit}: {error}. {note}") from None
+    identity = found.identity | {"framing": other.framing}
+    return found._replace(identity=identity, warning=f"{note} {found.warning or ''}".strip())
+
+
+async def _probe(link: Link, target: Device, profile: Profile) -> Probed:
+    keys = target.model_dump(exclude_unset=True)
+    entry = _ENTRIES[profile.kind](**keys)
+    identity: dict[str, Any] = {}
+    if profile.kind == "sunspec":
+        identity = await _identify(Unit(link, entry, profile.link))
+        models = set(identity["models"])
+        if models.intersection(METER_MODELS) and models.isdisjoint(INVERTER_MODELS):
+            entry = Meter(**keys)
+    reading = await read_once(link, entry, profile)
+    if profile.kind == "sunspec" and isinstance(entry, Inverter) and not any(volts_of(reading)):
+        between = entry.model_copy(update={"line_to_line": True})
+        if any(volts_of(other := await read_once(link, between, profile))):
+            reading, identity["line_to_line"] = other, True
+    warning = None
+    if odd := nonsense(reading, entry):
+        warning = f"It reads as {odd}. {await likely_cause(link, entry, profile, None)}".strip()
     return Probed(kind_of(entry), identity, reading, warning)
 
 

@@ -4,13 +4,19 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from vvcd.field.driver import Clock, Driver, Result
-from vvcd.field.modbus.link import FieldError, Link, NoReplyError, NotSentError
-from vvcd.field.modbus.unit import NO_WRITES, TOO_LATE, Permit
+from vvcd.field.driver import Clock
+from vvcd.field.modbus.job import Job, Slot, in_order
+from vvcd.field.modbus.link import (
+    NO_ANSWER,
+    FieldError,
+    Link,
+    NoReplyError,
+    NotSentError,
+    RefusedError,
+)
+from vvcd.field.modbus.unit import NO_WRITES
 from vvcd.values import Sample
 
 # By the number of failures in a row. Short, so that a unit that returns is seen within a minute.
@@ -19,6 +25,10 @@ STRIKES = 3  # so many healthy units falling silent in a row put the blame on th
 MIN_RETRY_TIMEOUT_S = 0.1  # real seconds that a retry gets, however fast the clock runs
 # Of the time between polls: retries wait this long, so that the cycle's commands go first.
 RETRY_DELAY_SHARE = 0.25
+# Of the time between polls: on a slow line, the units that lead may take this much of every poll.
+LEADERS_SHARE = 0.5
+TIDY_UP_S = 15  # at closing, for a driver to clear a coil that it has set
+STALE_ROUNDS = 3  # commands and retries may double a round, and one more is for a lost turn
 
 
 class Pace(NamedTuple):
@@ -28,33 +38,9 @@ class Pace(NamedTuple):
     speed: float  # how many times as fast as real time the clock ran
 
 
-@dataclass(slots=True, eq=False)
-class Slot:
-    """One unit, and the last that is known of it."""
-
-    driver: Driver[Any]
-    timeout_s: float
-    sample: Sample
-    failures: int = 0
-    retry_at_s: float = -math.inf
-
-
-@dataclass(slots=True, eq=False)
-class Job:
-    slot: Slot
-    act: Callable[[], Awaitable[None]]
-    permit: Permit
-    result: Result | None = None
-
-    def give_up(self) -> Result:
-        """Its result as of now. If it has not written yet, it never will."""
-        self.permit.deadline = -math.inf
-        if self.result:
-            return self.result
-        return ("unknown", "no reply yet") if self.permit.acted else ("failed", TOO_LATE)
-
-
 class Channel:
+    """One worker does everything in turn, but another takes over while a unit steps aside."""
+
     def __init__(self, link: Link, clock: Clock) -> None:
         self.link = link
         self.slots: list[Slot] = []
@@ -67,9 +53,20 @@ class Channel:
         self._speed = 1.0
         self._next_poll_at = math.inf  # on time.monotonic()
         self._retry_timer: asyncio.TimerHandle | None = None
-        self._task: asyncio.Task[None] | None = None
+        self._workers: list[asyncio.Task[None]] = []
+        self._turn = asyncio.Lock()
+        self._obeying: dict[Slot, Job] = {}
         self._swept: asyncio.Future[None] | None = None
         self._obeyed: asyncio.Future[None] | None = None
+
+    def add(self, slot: Slot) -> None:
+        self.slots.append(slot)
+        slot.driver.unit.step_aside = self._step_aside
+
+    @property
+    def stale_s(self) -> float:
+        """How old, on the clock, a sound unit's reading may get on this line."""
+        return STALE_ROUNDS * self._speed * sum(slot.read_s for slot in self.slots)
 
     def queue_reads(self, now_s: float, pace: Pace) -> None:
         """What an earlier poll left undone keeps its place, so a slow link goes round in turn."""
@@ -80,6 +77,8 @@ class Channel:
             busy = {*self._sweep, self._reading}
             slots = [slot for slot in slots if slot not in busy]
         self._sweep.extend([slot for slot in slots if not slot.failures])
+        if behind:
+            self._let_leaders_pass(pace)
         due = [slot for slot in slots if slot.failures and slot.retry_at_s <= now_s]
         if not due:
             return
@@ -93,14 +92,17 @@ class Channel:
         else:
             self._retries.extend(due)
 
+    def _let_leaders_pass(self, pace: Pace) -> None:
+        if sum(slot.read_s for slot in self.slots if slot.leads) < LEADERS_SHARE * pace.period_s:
+            self._sweep = deque(sorted(self._sweep, key=lambda slot: not slot.leads))
+
     def _is_shared(self) -> bool:
         """Whether a retry would take time from a healthy unit."""
         return not self.link.instant and any(not slot.failures for slot in self.slots)
 
     def _start_retries(self, due: list[Slot]) -> None:
         self._retries.extend(due)
-        if self._task is None or not (self._task.done() and self._task.exception()):
-            self._wake()
+        self._add_worker()
 
     def _drop_retries(self) -> None:
         self._retries.clear()
@@ -109,7 +111,7 @@ class Channel:
             self._retry_timer = None
 
     def queue_jobs(self, jobs: list[Job]) -> None:
-        self._jobs.extend(sorted(jobs, key=lambda job: job.slot.failures > 0))
+        self._jobs = deque(in_order([job for job in (*self._jobs, *jobs) if not job.result]))
 
     def swept(self) -> list[asyncio.Future[None]]:
         """Work in the background. The future, if any, is done when the healthy units are read."""
@@ -126,33 +128,61 @@ class Channel:
         return self._obeyed
 
     def _wake(self) -> None:
-        if self._task and self._task.done():
-            task, self._task = self._task, None
-            task.result()  # a bug in a driver must not pass for a silent device
-        if self._task is None and (self._jobs or self._sweep or self._retries):
-            self._task = asyncio.create_task(self.work())
+        for worker in [worker for worker in self._workers if worker.done()]:
+            self._workers.remove(worker)
+            worker.result()  # a bug in a driver must not pass for a silent device
+        self._add_worker()
+
+    def _add_worker(self) -> None:
+        """Unless there is one that no command has tied up."""
+        working = sum(not worker.done() for worker in self._workers)
+        if working <= len(self._obeying) and (self._jobs or self._sweep or self._retries):
+            self._workers.append(asyncio.create_task(self.work()))
+
+    async def _step_aside(self, seconds: float) -> None:
+        if self._reading:  # only commands are worth a second worker
+            return await asyncio.sleep(seconds)
+        self._turn.release()
+        self._add_worker()
+        try:
+            await asyncio.sleep(seconds)
+            await self._turn.acquire()
+        except asyncio.CancelledError:
+            await self._turn.acquire()  # which `_take_turn` gives back
+            raise
+        if not self.link.is_open:
+            await self._connect()
+        return None
 
     async def work(self) -> None:
         try:
-            while self._jobs or self._sweep or self._retries:
-                if not self.link.is_open:
-                    self._announce()
-                    await self._connect()
-                elif self._jobs:
-                    await self._run(self._jobs.popleft())
-                else:
-                    if self._obeyed or self._swept:
-                        self._announce()
-                    await self._read()
+            while await self._take_turn():
+                pass
         finally:
-            self._reading = None
             self._announce(finished=True)
 
+    async def _take_turn(self) -> bool:
+        """Do the most urgent thing, if there is any."""
+        async with self._turn:
+            job = next((job for job in self._jobs if job.slot not in self._obeying), None)
+            if not (job or self._sweep or self._retries):
+                return False
+            if self._obeyed or self._swept:
+                self._announce()
+            if not self.link.is_open:
+                await self._connect()
+            elif job:
+                self._jobs.remove(job)
+                await self._run(job)
+            else:
+                await self._read((self._sweep or self._retries).popleft())
+        return True
+
     def _announce(self, finished: bool = False) -> None:
-        if self._obeyed and (finished or not self._jobs):
+        if self._obeyed and not self._obeying and (finished or not self._jobs):
             self._obeyed.set_result(None)
             self._obeyed = None
-        if self._swept and (finished or not self._sweep):
+        if self._swept and not self._reading and (finished or not self._sweep):
             self._swept.set_result(None)
             self._swept = None
 
@@ -165,47 +195,50 @@ class Channel:
                 raise NotSentError("it closed the connection at once: is another client on it?")
         except NotSentError as error:
             for job in self._jobs:
-                job.result = "failed", str(error)
+                job.result = job.result or ("failed", str(error))
             for slot in (*self._sweep, *self._retries):
                 self._failed(slot, error)
             self._drop_work()
-        for slot in self.slots:
-            slot.driver.forget()
+        if len(self.slots) == 1:  # a gateway's hang-up says nothing of the units behind it
+            self.slots[0].driver.forget()
 
-    async def _read(self) -> None:
-        slot = self._reading = (self._sweep or self._retries).popleft()
+    async def _read(self, slot: Slot) -> None:
+        if slot in self._obeying:
+            return
         unit, in_the_way = slot.driver.unit, slot.failures and self._is_shared()
         if in_the_way:  # on a fast clock, a whole timeout would cost its neighbours many polls
             shorter_s = max(slot.timeout_s / max(self._speed, 1), MIN_RETRY_TIMEOUT_S)
             unit.timeout_s = min(slot.timeout_s, shorter_s)
-        now_s = self._clock()
+        self._reading, now_s, began = slot, self._clock(), time.monotonic()
         try:
             slot.sample = Sample(await slot.driver.read(now_s), now_s, None)
-            slot.failures = self._strikes = 0
+            slot.failures = slot.silences = self._strikes = 0
+            slot.read_s = time.monotonic() - began
         except FieldError as error:
             no_time = time.monotonic() + unit.timeout_s > self._next_poll_at
             if in_the_way and no_time and isinstance(error, NoReplyError):
                 self._retries.clear()  # another would still be under way at the next poll
             self._blame(slot, error)
-        unit.timeout_s = slot.timeout_s
-        self._reading = None
+        finally:
+            unit.timeout_s, self._reading = slot.timeout_s, None
 
     async def _run(self, job: Job) -> None:
-        if time.monotonic() > job.permit.deadline:
+        if job.result or time.monotonic() > job.permit.deadline:
             return
-        unit = job.slot.driver.unit
-        unit.permit = job.permit
+        slot, unit = job.slot, job.slot.driver.unit
+        unit.permit, self._obeying[slot] = job.permit, job
         try:
             await job.act()
-            job.result = "done", ""
+            job.result = job.result or ("done", "")
         except FieldError as error:
-            job.result = "unknown" if job.permit.acted else "failed", str(error)
-            if isinstance(error, NoReplyError):
-                self._blame(job.slot, error)
-                if job.slot in self._sweep:
-                    self._sweep.remove(job.slot)
+            job.result = job.result or ("unknown" if job.permit.acted else "failed", str(error))
+            if _cost_a_timeout(error) and not job.permit.revoked:
+                self._blame(slot, error)
+                if slot in self._sweep:
+                    self._sweep.remove(slot)
         finally:
             unit.permit = NO_WRITES
+            del self._obeying[slot]
 
     def _blame(self, slot: Slot, error: FieldError) -> None:
         was_healthy = not slot.failures
@@ -229,6 +262,7 @@ class Channel:
         slot.sample = slot.sample._replace(error=str(error))
         slot.retry_at_s = self._clock() + BACK_OFF_S[min(slot.failures, len(BACK_OFF_S) - 1)]
         slot.failures += 1
+        slot.silences = slot.silences + 1 if _cost_a_timeout(error) else 0
         if slot.failures > 1:
             slot.driver.forget()
 
@@ -239,8 +273,19 @@ class Channel:
 
     async def close(self) -> None:
         self._drop_work()
-        task, self._task = self._task, None
-        if task:
-            task.cancel()
-            await asyncio.wait([task])
+        workers, self._workers = self._workers, []
+        unfinished = [job.give_up() for job in self._obeying.values()]
+        if workers and any(result == "unknown" for result, _ in unfinished):
+            await asyncio.wait(workers, timeout=TIDY_UP_S)
+        for worker in workers:
+            worker.cancel()
+        if workers:
+            await asyncio.wait(workers)
         self.link.close()
+
+
+def _cost_a_timeout(error: FieldError) -> bool:
+    """Ours, or the gateway's."""
+    return isinstance(error, NoReplyError) or (
+        isinstance(error, RefusedError) and error.code == NO_ANSWER
+    )

@@ -1,10 +1,11 @@
-"""A link carries one request at a time to the units behind one host and port."""
+"""A link carries one request at a time to the units behind one address."""
 
 from collections.abc import Callable
 from typing import Protocol
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE, BUSY = 1, 2, 3, 4, 6
 NO_PATH, NO_ANSWER = 10, 11
+HUNG_UP = "it closed the connection in place of a reply"
 
 _MEANINGS = {
     ILLEGAL_FUNCTION: "it does not take that function",
@@ -28,6 +29,10 @@ class NotSentError(FieldError):
 
 class NoReplyError(FieldError):
     """The request left and nothing came back, so it may have been carried out."""
+
+
+class StillSilentError(NoReplyError, NotSentError):
+    """The unit still gives no reply, so this request was not sent."""
 
 
 class RefusedError(FieldError):
@@ -57,7 +62,8 @@ class Link(Protocol):
     async def exchange(self, unit: int, request: bytes, timeout_s: float) -> bytes:
         """Send a PDU once and return the reply's, or raise NotSentError or NoReplyError."""
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Hang up. What has not reached the other end yet never will."""
 
 
 Connect = Callable[[str, int], Link]

@@ -10,7 +10,17 @@ COILS, DISCRETE_INPUTS, HOLDING, INPUT = 1, 2, 3, 4  # each table by the functio
 WRITE_COIL, WRITE_REGISTER, WRITE_REGISTERS = 5, 6, 16
 MAX_READ, MAX_WRITE = 125, 123
 
+RANGES = {
+    "h": (-(2**15), 2**15 - 1),
+    "H": (0, 2**16 - 1),
+    "i": (-(2**31), 2**31 - 1),
+    "I": (0, 2**32 - 1),
+}
 HEAD = struct.Struct(">BHH")  # how every request starts: function, address, and count or value
+
+
+def is_write(request: bytes) -> bool:
+    return request[0] > INPUT
 
 
 class Cell(NamedTuple):

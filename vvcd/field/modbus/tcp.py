@@ -3,6 +3,8 @@
 import asyncio
 import logging
 import os
+import socket
+import struct
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
@@ -14,7 +16,7 @@ from pymodbus.server.requesthandler import ServerRequestHandler
 from pymodbus.simulator import SimData, SimDevice
 
 from vvcd.errors import InputError
-from vvcd.field.modbus.link import NoReplyError, NotSentError
+from vvcd.field.modbus.link import HUNG_UP, NoReplyError, NotSentError
 
 # It logs every failed request; vvcd reports a device once, when it goes down.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
@@ -55,6 +57,7 @@ class TcpLink:
         self._host, self._port = host, port
         self._client: AsyncModbusTcpClient | None = None
         self._reply_owed = False  # a request on this connection timed out
+        self._timeout_s = 0.0  # as the socket has it
         self._unnumbered = False  # the peer does not echo transaction numbers
 
     async def open(self, timeout_s: float) -> None:
@@ -67,20 +70,23 @@ class TcpLink:
                 await client.ctx.call_create()  # connect() would swallow the reason
         except (OSError, ValueError) as error:
             where = f"{self._host}:{self._port}"
-            raise NotSentError(f"cannot connect to {where}: {_reason(error)}") from None
+            raise NotSentError(f"cannot connect to {where}: {reason(error)}") from None
         client.ctx.trace_connect = lambda _: self.close()
         self._client, self._reply_owed, self.is_open = client, False, client.connected
+        self._timeout_s = 0
 
     async def exchange(self, unit: int, request: bytes, timeout_s: float) -> bytes:
         if self._client is None or not self.is_open:
             raise NotSentError("the connection was closed")
-        self._client.ctx.comm_params.timeout_connect = timeout_s
+        if timeout_s != self._timeout_s:
+            self._timeout_s = self._client.ctx.comm_params.timeout_connect = timeout_s
+            abandon_after(self._client.ctx.transport, timeout_s)
         try:
             reply = await self._client.execute(False, _Pdu(request, unit))
         except ModbusException:
             self._reply_owed = True
             if not self.is_open:
-                raise NoReplyError("it closed the connection in place of a reply") from None
+                raise NoReplyError(HUNG_UP) from None
             if self._unnumbered:  # a late reply could not be told from the next one
                 self.close()
             raise NoReplyError(f"no reply within {timeout_s:.2g} s") from None
@@ -100,7 +106,18 @@ class TcpLink:
                 waiting.set_exception(TimeoutError())
 
 
-def _reason(error: Exception) -> str:
+def abandon_after(transport: asyncio.BaseTransport, timeout_s: float) -> None:
+    """Have the kernel drop what it has not delivered by then, or when the socket closes.
+
+    Left to itself it goes on sending for minutes, even after this process has been killed.
+    """
+    connection = transport.get_extra_info("socket")
+    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    if hasattr(socket, "TCP_USER_TIMEOUT"):  # Linux
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, int(1000 * timeout_s))
+
+
+def reason(error: Exception) -> str:
     if isinstance(error, TimeoutError):
         return "no answer"
     if isinstance(error, OSError) and error.errno:
@@ -142,6 +159,13 @@ class _Connection(ServerRequestHandler):
             self.close()
 
 
+def cannot_listen(who: str, host: str, port: int, error: Exception) -> InputError:
+    return InputError(
+        f"{who}: cannot listen on {host}:{port}: {reason(error)}. "
+        "Stop what uses that port, or choose another address of this machine."
+    )
+
+
 @asynccontextmanager
 async def listening(
     host: str, port: int, answer: Answer, admit: Callable[[str], bool], who: str
@@ -152,10 +176,7 @@ async def listening(
     try:
         server.transport = await server.call_create()  # listen() would swallow the reason
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"{who}: cannot listen on {host}:{port}: {_reason(error)}. "
-            "Stop what uses that port, or choose another address of this machine."
-        ) from None
+        raise cannot_listen(who, host, port, error) from None
     try:
         yield
     finally:

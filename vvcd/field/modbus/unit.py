@@ -3,10 +3,12 @@
 import asyncio
 import math
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from vvcd.field.modbus.link import FieldError, Link, NotSentError, RefusedError
+from vvcd.field.modbus.link import FieldError, Link, NoReplyError, NotSentError, RefusedError
 from vvcd.field.modbus.registers import (
     HEAD,
     HOLDING,
@@ -19,21 +21,22 @@ from vvcd.field.modbus.registers import (
 )
 from vvcd.field.profile import Quirks
 from vvcd.site import Endpoint
+from vvcd.values import NO_TURN
 
-TOO_LATE = "its turn on the link did not come in time, so it was not sent"
+TOO_LATE = NO_TURN
 LOOK_AGAIN_S = 0.25  # between read-backs: soon enough to feel prompt, and light on a serial line
 
 T = TypeVar("T")
 
 
+@dataclass(slots=True)
 class Permit:
     """Leave for one command to start writing until a deadline, and the record of whether it did."""
 
-    __slots__ = ("acted", "deadline")
-
-    def __init__(self, deadline: float) -> None:
-        self.deadline = deadline  # on time.monotonic()
-        self.acted = False
+    deadline: float  # on time.monotonic()
+    acted: bool = False
+    writing: bool = False  # a write is out, and its reply not yet in
+    revoked: bool = False  # it was given up, so it may not even finish
 
 
 NO_WRITES = Permit(-math.inf)
@@ -45,15 +48,22 @@ class Unit:
         self.quirks = quirks
         self.timeout_s = entry.timeout_s
         self.permit = NO_WRITES
+        # A channel puts its own here, which lends the link to other units meanwhile.
+        self.step_aside: Callable[[float], Awaitable[None]] = asyncio.sleep
         self._id = entry.unit
         self._gap_s = 0 if link.instant else quirks.gap_s
         self._single_by = quirks.write_function or WRITE_REGISTERS
 
     async def connect(self) -> None:
-        """For a unit that is used outside a Fleet."""
+        """Open the link, where no channel will do so in time."""
         if not self.link.is_open:
             await self.link.open(self.timeout_s)
-            await asyncio.sleep(self.quirks.connect_delay_s)
+            await self.pause(self.quirks.connect_delay_s)
+
+    async def pause(self, seconds: float) -> None:
+        """Wait, and keep the link."""
+        if not self.link.instant:
+            await asyncio.sleep(seconds)
 
     async def fetch(self, block: Block) -> tuple[Any, ...]:
         replies = b""
@@ -83,9 +93,9 @@ class Unit:
         while True:
             last_look = time.monotonic() >= until
             value = await read()
-            if last_look or shows(value):
+            if last_look or shows(value) or self.permit.revoked:
                 return value
-            await asyncio.sleep(LOOK_AGAIN_S)
+            await self.step_aside(LOOK_AGAIN_S)
 
     async def write_coil(self, address: int, on: bool) -> None:
         await self._send(HEAD.pack(WRITE_COIL, address, 0xFF00 * on))
@@ -105,19 +115,34 @@ class Unit:
                 raise error if second.not_understood else second from None
             self._single_by = other
 
+    @contextmanager
+    def tidying_up(self) -> Iterator[None]:
+        """Around writes that must go even if their command was given up, as they make it safe."""
+        permit, self.permit = self.permit, Permit(math.inf)
+        try:
+            yield
+        finally:
+            self.permit = permit
+
     async def _send(self, request: bytes) -> None:
         if self._gap_s:
             await asyncio.sleep(self._gap_s)
         permit = self.permit
         acted = permit.acted
-        if not acted and time.monotonic() > permit.deadline:
-            raise NotSentError(TOO_LATE)
-        permit.acted = True
+        if permit.revoked or (not acted and time.monotonic() > permit.deadline):
+            raise NotSentError(NO_TURN)
+        permit.acted = permit.writing = True
         try:
             reply = await self.link.exchange(self._id, request, self.timeout_s)
         except NotSentError:
             permit.acted = acted
             raise
+        except (NoReplyError, asyncio.CancelledError):
+            if not self.link.instant:
+                self.link.close()  # or the write could still arrive, at any time
+            raise
+        finally:
+            permit.writing = False
         if reply != request[:5]:
             error = _trouble(request, reply)
             if isinstance(error, RefusedError) and error.did_nothing:

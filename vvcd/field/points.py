@@ -1,0 +1,143 @@
+"""The forms in which a profile describes one number, one state or one order."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from vvcd.field.modbus.registers import RANGES
+from vvcd.site import Table
+
+CODES = {"int16": "h", "uint16": "H", "int32": "i", "uint32": "I", "float32": "f", "bcd": "H"}
+
+Address = Annotated[int, Field(ge=0, le=65536)]
+
+
+class Value(Table):
+    """A number: what the registers hold, times `scale`, plus `offset`."""
+
+    table: Literal["holding", "input", "coil", "discrete"] = "holding"
+    address: Address
+    type: Literal["int16", "uint16", "int32", "uint32", "float32", "bcd"] = "uint16"
+    scale: float = 1
+    offset: float = 0
+    missing: int | None = None  # what the registers hold when there is no value
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("scale must not be 0")
+        if self.table in ("coil", "discrete") and self.type != "uint16":
+            raise ValueError(f'a {self.table} is one bit: remove "type"')
+        return self
+
+    def decode(self, raw: float) -> float | None:
+        if raw == self.missing or not math.isfinite(raw):
+            return None
+        if self.type == "bcd":
+            digits = f"{int(raw):x}"
+            if not digits.isdecimal():  # as when its contacts are between two positions
+                return None
+            raw = int(digits)
+        return raw * self.scale + self.offset
+
+
+class Flag(Table):
+    """True when `bit` is set, when the register holds one of `values`, or else when it is not 0."""
+
+    table: Literal["holding", "input", "coil", "discrete"] = "holding"
+    address: Address
+    bit: Annotated[int, Field(ge=0, le=15)] | None = None
+    values: list[int] = Field(default=[])
+    invert: bool = False
+
+    @model_validator(mode="after")
+    def _one_test(self) -> Self:
+        if self.bit is not None and self.values:
+            raise ValueError('give "bit" or "values", not both')
+        return self
+
+    def test(self, raw: int) -> bool:
+        if self.bit is not None:
+            return bool(raw >> self.bit & 1) != self.invert
+        return (raw in self.values if self.values else raw != 0) != self.invert
+
+
+class Order(Table):
+    table: Literal["holding", "coil"] = "holding"
+    address: Address
+    type: Literal["uint16", "uint32"] = "uint16"
+    value: int = 1
+    clear_after_s: Annotated[float, Field(gt=0, le=10)] | None = None  # it latches; 0 clears it
+
+    @property
+    def raw(self) -> int:
+        """What reads back."""
+        if self.table == "coil":
+            return int(self.value != 0)
+        return self.value % (RANGES[CODES[self.type]][1] + 1)
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        most = RANGES[CODES[self.type]][1]
+        if not -(most + 1) // 2 <= self.value <= most:
+            raise ValueError(f"value {self.value} does not fit in a {self.type}")
+        if self.table == "coil" and self.type != "uint16":
+            raise ValueError('a coil is one bit: remove "type"')
+        if self.clear_after_s and not self.value:
+            raise ValueError("value must not be 0, which is what clears it")
+        return self
+
+
+class Lease(Table):
+    """A register that keeps vvcd in control of the device for as long as is written to it."""
+
+    address: Address
+    type: Literal["uint16", "uint32"] = "uint16"
+    unit_s: Annotated[int, Field(ge=1, le=60)] = 1
+    counts_down: bool = True  # reading it gives the time left
+
+
+class Setting(Table):
+    """An inverter's set point, and the orders that put it in force and take it out."""
+
+    address: Address
+    type: Literal["int16", "uint16", "int32", "uint32", "float32"] = "int16"
+    scale: float = 1  # of `unit`, for each count
+    unit: str
+    write_only: bool = False  # neither it nor its orders can be read back
+    enter: list[Order] = Field(default=[])
+    leave: list[Order] = Field(default=[])
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.scale == 0:
+            raise ValueError("scale must not be 0")
+        if self.enter and not self.leave:
+            raise ValueError('add the "leave" orders that undo "enter"')
+        if any(order.clear_after_s for order in (*self.enter, *self.leave)):
+            raise ValueError("clear_after_s is for step_up and step_down")
+        return self
+
+
+class Vars(Setting):
+    unit: Literal["kvar", "percent_of_kvar", "percent_of_kva", "percent_of_kw", "power_factor"]
+
+    @model_validator(mode="after")
+    def _signed(self) -> Self:
+        if self.type.startswith("u"):
+            raise ValueError("its type must have a sign, as absorbed vars are negative")
+        return self
+
+
+class Limit(Setting):
+    unit: Literal["kw", "percent_of_kw"]
+
+    @model_validator(mode="after")
+    def _can_be_lifted(self) -> Self:
+        if self.unit == "kw" and self.write_only and not self.leave:
+            raise ValueError('add the "leave" orders that lift it')
+        return self
+
+
+Point = Value | Flag | Order | Lease | Setting
