@@ -1,12 +1,14 @@
 """Read text as people save it: any byte-order mark, UTF-16, or a Windows code page."""
 
 import codecs
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from vvcd.errors import InputError
 
+_BINARY = re.compile(r"[\x01-\x08]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -15,8 +17,8 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, max_mb: int) -> str:
-    """The file's text with Unix line ends."""
+def read_text(path: Path, max_mb: int, *, stray_nuls: bool = False) -> str:
+    """The file's text with Unix line ends. `stray_nuls` drops NULs from what is otherwise text."""
     try:
         with path.open("rb") as file:
             data = file.read(max_mb * 2**20 + 1)
@@ -25,6 +27,8 @@ def read_text(path: Path, max_mb: int) -> str:
     if len(data) > max_mb * 2**20:
         raise InputError(f"{path}: larger than the limit of {max_mb} MB. Is it the right file?")
     text = _decode(data)
+    if stray_nuls and "\0" in text and not _BINARY.search(text):
+        text = text.replace("\0", "")
     if "\0" in text:
         raise InputError(f"{path}: not a text file. Save it as plain text.")
     return text.replace("\r\n", "\n").replace("\r", "\n")

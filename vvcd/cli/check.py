@@ -27,9 +27,11 @@ def check(
     from vvcd.field.commission.check import live_report
     from vvcd.service.binding import load_station
     from vvcd.service.escaping import printable
+    from vvcd.service.host.unit_user import check_for_unit
     from vvcd.site import load_site
 
     station = load_station(load_site(site))
+    check_for_unit(station.site, lambda: load_station(load_site(site)))
     warnings = list(_warnings(station))
     for line in (*_inventory(station), *warnings, *_corners(station, all_nodes)):
         print(printable(line), flush=True)
@@ -65,6 +67,7 @@ def _warnings(station: "Station") -> Iterator[str]:
     from vvcd.grid.floating import floating_nodes
 
     site, feeder = station.site, station.feeder
+    yield from feeder.warnings
     entries = (*site.inverter, *site.steppers)
     opted_in = {entry.name for entry in entries if entry.allow_no_timer}
     for name in lacks_timer(site):

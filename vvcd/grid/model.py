@@ -50,6 +50,20 @@ class Inverter:
 
 
 @dataclass(frozen=True, eq=False)
+class Regulation:
+    """A tap changer's own control, which holds a voltage in the middle of its band."""
+
+    sensor: Pair  # across its winding, or at a remote bus
+    target_v: float  # primary volts
+    step: float  # the share by which one step up raises that voltage
+    node: int  # where it measures the current, at the winding
+    admittance: Phasors  # by the stepper's nodes: gives that current, into the winding
+    drop_ohms: complex  # line-drop compensation by R and X
+    drop_size_ohms: float  # and by Z, which heeds no angle
+    reverses_kw: float  # with so much flowing back in that phase, it no longer holds this side
+
+
+@dataclass(frozen=True, eq=False)
 class Stepper:
     """A regulated transformer or a switchable capacitor."""
 
@@ -64,6 +78,7 @@ class Stepper:
     pt_ratio: float
     raises: Literal[1, -1]  # -1 where OpenDSS's higher tap number lowers the regulated voltage
     automatic: bool  # the feeder file gives it a control of its own
+    regulation: Regulation | None = None  # of a tap changer
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +136,7 @@ class Feeder:
     head: tuple[str, int]  # the element and the terminal (from 1) for a feeder-head meter
     settled_volts: Phasors  # OpenDSS's own solution; a rough one in another configuration
     wiring: Wiring
+    warnings: tuple[str, ...] = ()  # what reading the file mended or left out, in whole sentences
 
     @property
     def live(self) -> Bools:

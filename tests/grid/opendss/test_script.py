@@ -151,7 +151,7 @@ def test_missing_voltage_bases_are_filled_in(tmp_path, early_bases):
         ("Redirect absent.dss", r'part.dss:2: cannot find "absent.dss"'),
         ("Redirect", r"part.dss:2: cannot find"),
         ("Redirect FEEDER.dss", r"part.dss:2: feeder.dss redirects back to itself"),
-        ("New LoadShape.s mult=(file=absent.csv)", r'part.dss:2: cannot find "absent.csv"'),
+        ("New XYCurve.s csvfile=absent.csv", r'part.dss:2: cannot find "absent.csv"'),
         ("New Generator.g model=6 UserModel=a.dll", r"part.dss:2: generator.g: .* user-written"),
         ("Clear", r'feeder.dss: it has no "New Circuit"'),
     ],

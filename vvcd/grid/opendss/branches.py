@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from vvcd.grid.model import GROUND, Floats, Ints, Phasors, Stepper, Terminal
 from vvcd.grid.opendss.bases import bus_bases_kv
-from vvcd.grid.opendss.script import Dss
+from vvcd.grid.opendss.engine import Dss, each_enabled
 
 # By OpenDSS's unit codes. Like OpenDSS, take a length with no unit as it stands.
 _KM_PER_UNIT = (1, 1.609344, 0.3048, 1, 1e-3, 0.3048e-3, 2.54e-5, 1e-5, 1e-6)
@@ -67,16 +67,6 @@ class Element:
     def among_nodes(self, base_v: Floats) -> tuple[Ints, Phasors]:
         nodes, into_conductors = self.per_unit(base_v)
         return nodes, (nodes[:, None] == self.nodes.ravel()) @ into_conductors
-
-
-def each_enabled(dss: Dss, *kinds: str) -> Iterator[str]:
-    """Makes each enabled element of these classes the active one, and gives its "class.name"."""
-    for kind in kinds:
-        dss.Circuit.SetActiveClass(kind)
-        for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
-            dss.Circuit.SetActiveElement(f"{kind}.{name}")
-            if dss.CktElement.Enabled():
-                yield f"{kind}.{name}"
 
 
 def read_coordinates(dss: Dss) -> Floats:

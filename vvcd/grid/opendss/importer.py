@@ -1,7 +1,8 @@
 """Import an OpenDSS feeder, at the taps and capacitor states where its own controls settle."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,11 +18,18 @@ from vvcd.grid.opendss.branches import (
     Terminals,
     Topology,
     assemble,
-    each_enabled,
     phasors,
     read_branches,
     read_coordinates,
     read_element,
+)
+from vvcd.grid.opendss.engine import (
+    CONTROLS_UNSETTLED,
+    Dss,
+    Trail,
+    describe,
+    each_enabled,
+    run_apart,
 )
 from vvcd.grid.opendss.legs import (
     Unit,
@@ -31,13 +39,15 @@ from vvcd.grid.opendss.legs import (
     read_loads,
 )
 from vvcd.grid.opendss.lines import mend_dead_bases, read_lines
-from vvcd.grid.opendss.script import CONTROLS_UNSETTLED, Dss, describe, open_circuit
+from vvcd.grid.opendss.notes import Notes
+from vvcd.grid.opendss.protection import tripped
+from vvcd.grid.opendss.script import read_circuit
 from vvcd.grid.opendss.steppers import read_steppers
 from vvcd.grid.switching import LEAK_KVA, dead_leak_kva, live_nodes, on, reached
 
 SETTLE_TOLERANCES_PU = (1e-6, 1e-4)  # OpenDSS must reach one; the second is its default
 POLISH_TOLERANCE_PU = 1e-10  # it is then asked for this, which round-off may deny it
-MAX_ITERATIONS = 500
+MAX_ITERATIONS = 500  # these two unless the file allows more
 MAX_CONTROL_ITERATIONS = 500
 IMBALANCE = 0.2  # of the legs' currents at a node: a load may be caught jumping its cut-over
 NEGLIGIBLE = 1e-4  # of all the legs' currents
@@ -48,20 +58,28 @@ _MULTIPHASE = 0
 _REFUSED_CLASSES = ("vccs", "upfc", "indmach012", "vsconverter", "gicline", "gicsource")
 
 
-def load_feeder(path: str | Path) -> Feeder:
-    """Read an OpenDSS file. Raises InputError, with the place and the mend, if it cannot."""
-    dss = open_circuit(Path(path))
+def load_feeder(path: str | Path, as_inverters: Collection[str] = ()) -> Feeder:
+    """Read an OpenDSS file. Raises InputError, with the place and the mend, if it cannot.
+
+    Each "generator.NAME" among `as_inverters` becomes an inverter of that name.
+    """
+    return run_apart(Path(path), partial(_load, Path(path), as_inverters))
+
+
+def _load(path: Path, as_inverters: Collection[str], trail: Trail) -> Feeder:
+    dss = read_circuit(path, as_inverters, notes := Notes(), trail)
     try:
         _refuse_unknown(dss)
         _settle(dss)
-        mend_dead_bases(dss, Path(path))
-        return _read(dss)
+        for name in tripped(dss):
+            text = "it trips under the file's own load, and stays open. If it should not, rate it."
+            notes.add("tripped", name, text)
+        mend_dead_bases(dss, path)
+        return replace(_read(dss), warnings=notes.warnings())
     except RefusedError as error:
         raise InputError(f"{path}: {error}") from None
     except DSSException as error:
         raise InputError(f"{path}: {describe(error)}. Mend that in the feeder.") from None
-    finally:
-        dss.Basic.ClearAll()
 
 
 def _refuse_unknown(dss: Dss) -> None:
@@ -80,8 +98,8 @@ def _settle(dss: Dss) -> None:
     frequency = solution.Frequency()
     solution.Frequency(2 * frequency)
     solution.Frequency(frequency)
-    solution.MaxIterations(MAX_ITERATIONS)
-    solution.MaxControlIterations(MAX_CONTROL_ITERATIONS)
+    solution.MaxIterations(max(solution.MaxIterations(), MAX_ITERATIONS))
+    solution.MaxControlIterations(max(solution.MaxControlIterations(), MAX_CONTROL_ITERATIONS))
     if not any(_solves(dss, tolerance_pu) for tolerance_pu in SETTLE_TOLERANCES_PU):
         raise RefusedError(
             "the power flow does not converge in OpenDSS. Check the loads' sizes and kV, the "
@@ -101,8 +119,9 @@ def _solves(dss: Dss, tolerance_pu: float) -> bool:
             raise
         if dss.Solution.Converged():
             raise RefusedError(
-                f"its controls do not settle in {MAX_CONTROL_ITERATIONS} rounds. Widen the bands "
-                "of its RegControls and CapControls, or lower its InvControls' deltaQ_factor."
+                f"its controls do not settle in {dss.Solution.MaxControlIterations()} rounds. "
+                "Widen the bands of its RegControls and CapControls, or lower its "
+                "InvControls' deltaQ_factor."
             ) from None
     if dss.Solution.Converged() and np.isfinite(dss.Circuit.AllBusVMag()).all():
         return True

@@ -22,11 +22,10 @@ from vvcd.grid.opendss.branches import (
     Element,
     Nodes,
     RefusedError,
-    each_enabled,
     phasors,
     read_siemens,
 )
-from vvcd.grid.opendss.script import Dss
+from vvcd.grid.opendss.engine import Dss, each_enabled
 
 _FULL_PROPERTIES = 1  # OpenDSS's JSON then has the defaults too
 _SOLID_SIEMENS = 1e6  # OpenDSS's own, for a neutral that is grounded with no impedance

@@ -7,8 +7,10 @@ import numpy as np
 
 from vvcd.grid.model import GROUND, Ints, Line
 from vvcd.grid.opendss.bases import bus_bases_kv
-from vvcd.grid.opendss.branches import Element, Nodes, each_enabled, read_siemens
-from vvcd.grid.opendss.script import Dss, open_circuit
+from vvcd.grid.opendss.branches import Element, Nodes, read_siemens
+from vvcd.grid.opendss.engine import Dss, Trail, each_enabled
+from vvcd.grid.opendss.notes import Notes
+from vvcd.grid.opendss.script import read_circuit
 
 _OPERATORS = ("swtcontrol", "recloser", "relay", "fuse")
 _DEAD_V = 1.0
@@ -41,7 +43,7 @@ def mend_dead_bases(dss: Dss, path: Path) -> None:
     live = {name.rpartition(".")[0] for name, volts in names if volts > _DEAD_V}
     if len(live) == dss.Circuit.NumBuses() or not any(_open_lines(dss)):
         return
-    whole = open_circuit(path)
+    whole = read_circuit(path, (), Notes(), Trail())
     try:
         _close_all(whole)
         whole.Text.Command("calcvoltagebases")

@@ -2,22 +2,25 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import sqrt
+from math import inf, sqrt
 
 import numpy as np
 
-from vvcd.grid.model import GROUND, Pair, Phasors, Stepper
+from vvcd.grid.model import GROUND, Pair, Phasors, Regulation, Stepper
 from vvcd.grid.opendss.branches import Element, Nodes, RefusedError, read_siemens
-from vvcd.grid.opendss.script import Dss
+from vvcd.grid.opendss.engine import Dss
 
 MAX_TAPS = 1_000  # a real tap changer has some 32; each costs a rebuild of OpenDSS's matrix
 SECONDARY_V = 120  # what a capacitor's PT is taken to give: a CapControl's ratio is often just 1
 PART_WAY = 2  # the position of a bank that settles with only some of its steps on
 
+_NUMBERS = ("vreg", "ctprim", "r", "x", "ldc_z", "remoteptratio", "revthreshold")
+_SETTINGS = (*_NUMBERS, "bus", "reversible", "cogen")  # of a RegControl
+
 
 def read_steppers(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> tuple[Stepper, ...]:
     """Leaves the circuit's taps and capacitors moved."""
-    taps = _tap_changers(dss, elements)
+    taps = _tap_changers(dss, nodes, elements)
     banks = _capacitors(dss, nodes, elements)
     steppers = {**{name: stepper for name, (stepper, _) in taps.items()}, **banks}
     changes: dict[str, list[Phasors]] = {name: [] for name in steppers}
@@ -45,7 +48,9 @@ def read_steppers(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> tu
     return tuple(replace(s, change=np.array(changes[name])) for name, s in steppers.items())
 
 
-def _tap_changers(dss: Dss, elements: Mapping[str, Element]) -> dict[str, tuple[Stepper, str]]:
+def _tap_changers(
+    dss: Dss, nodes: Nodes, elements: Mapping[str, Element]
+) -> dict[str, tuple[Stepper, str]]:
     """Each regulated transformer with the name of its control, by "class.name"."""
     found: dict[str, tuple[Stepper, str]] = {}
     tap_windings: dict[str, int] = {}
@@ -62,11 +67,13 @@ def _tap_changers(dss: Dss, elements: Mapping[str, Element]) -> dict[str, tuple[
         phase = dss.Properties.Value("ptphase")
         phase = min(int(phase), element.phases) - 1 if phase.isdecimal() else 0
         position, pt_ratio, control_name = control.TapNumber(), control.PTRatio(), control.Name()
+        settings = {key: dss.Properties.Value(key) for key in _SETTINGS}
         dss.Circuit.SetActiveElement(element.name)
         dss.Properties.Value("wdg", str(tap_winding))
         reach = int(dss.Properties.Value("numtaps")) // 2
         if not 0 < 2 * reach <= MAX_TAPS or abs(position) > MAX_TAPS:
             raise RefusedError(f"{element.name}: give it a NumTaps from 2 to {MAX_TAPS}.")
+        span = float(dss.Properties.Value("maxtap")) - float(dss.Properties.Value("mintap"))
         dss.Properties.Value("wdg", str(winding))
         is_delta = dss.Properties.Value("conn").lower() == "delta"
         stepper = Stepper(
@@ -82,8 +89,37 @@ def _tap_changers(dss: Dss, elements: Mapping[str, Element]) -> dict[str, tuple[
             raises=1 if winding == tap_winding else -1,
             automatic=True,
         )
-        found.setdefault(element.name, (stepper, control_name))
+        conductor = (winding - 1) * element.nodes.shape[1] + phase
+        regulation = _regulation(stepper, settings, element, conductor, span / (2 * reach), nodes)
+        found.setdefault(element.name, (replace(stepper, regulation=regulation), control_name))
     return found
+
+
+def _regulation(
+    stepper: Stepper,
+    settings: dict[str, str],
+    element: Element,
+    conductor: int,
+    step: float,
+    nodes: Nodes,
+) -> Regulation:
+    vreg, ct, r, x, z, remote_ratio, back_kw = (float(settings[key]) for key in _NUMBERS)
+    sensor, ratio, ohms = stepper.sensor, stepper.pt_ratio, stepper.pt_ratio / (ct or inf)
+    bus, _, phase = settings["bus"].lower().partition(".")
+    own_phase = conductor % element.nodes.shape[1] + 1
+    if bus and (remote := f"{bus}.{phase.partition('.')[0] or own_phase}") in nodes.names:
+        sensor, ratio, ohms = (nodes.names.index(remote), GROUND), remote_ratio, 0
+    reverses = settings["reversible"] == "Yes" and settings["cogen"] != "Yes"
+    return Regulation(
+        sensor=sensor,
+        target_v=vreg * ratio,
+        step=step * stepper.raises,
+        node=int(element.nodes.flat[conductor]),
+        admittance=element.per_unit(nodes.base_v)[1][conductor],
+        drop_ohms=0 if z else complex(r, x) * ohms,
+        drop_size_ohms=z * ohms,
+        reverses_kw=back_kw / element.phases if reverses else inf,
+    )
 
 
 def _across_winding(element: Element, winding: int, phase: int, is_delta: bool) -> Pair:
