@@ -2,11 +2,24 @@
 
 from contextlib import contextmanager
 
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 from tests.processes import tool
 
 DESKTOP, PHONE = {"width": 1280, "height": 900}, {"width": 375, "height": 740}
+
+expect.set_options(timeout=60_000)
+
+PIXELS = """([id, name]) => {
+    const canvas = document.getElementById(id);
+    const { data } = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height);
+    const hex = getComputedStyle(canvas).getPropertyValue(`--${name}`);
+    const colour = [...hex.match(/\\w\\w/g).map((part) => parseInt(part, 16)), 255];
+    const matches = (i) => colour.every((part, j) => Math.abs(data[i + j] - part) < 8);
+    let count = 0;
+    for (let i = 0; i < data.length; i += 4) count += data[i + 3] > 0 && matches(i);
+    return count;
+}"""
 
 
 @contextmanager
@@ -27,3 +40,8 @@ def browser_page():
         browser.close()
     assert not faults
     assert len(origins) == 1
+
+
+def pixels(page, canvas, colour):
+    """How many pixels of a canvas have a colour that page.css names."""
+    return page.evaluate(PIXELS, [canvas, colour])

@@ -5,34 +5,16 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
-from tests.browser import DESKTOP, PHONE, browser_page
+from tests.browser import DESKTOP, PHONE, PIXELS, browser_page, pixels
 from tests.processes import Substation, fetch
 from tests.service.reports import MARKUP, report, served, stalled
 from vvcd.values import Curve
-
-expect.set_options(timeout=60_000)
-
-PIXELS = """([id, name]) => {
-    const canvas = document.getElementById(id);
-    const { data } = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height);
-    const hex = getComputedStyle(canvas).getPropertyValue(`--${name}`);
-    const colour = [...hex.match(/\\w\\w/g).map((part) => parseInt(part, 16)), 255];
-    const matches = (i) => colour.every((part, j) => Math.abs(data[i + j] - part) < 8);
-    let count = 0;
-    for (let i = 0; i < data.length; i += 4) count += data[i + 3] > 0 && matches(i);
-    return count;
-}"""
 
 
 @pytest.fixture
 def page():
     with browser_page() as page:
         yield page
-
-
-def pixels(page, canvas, colour):
-    """How many pixels of a canvas have a colour that page.css names."""
-    return page.evaluate(PIXELS, [canvas, colour])
 
 
 def fits(page):

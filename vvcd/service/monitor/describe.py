@@ -2,74 +2,83 @@
 
 from collections.abc import Mapping
 
-from vvcd.control.controller import Controller
-from vvcd.control.plan import Authority
-from vvcd.control.station import BAND_TOLERANCE_PU, Station
-from vvcd.grid.estimate.estimator import FeederState
+from vvcd.control.controller import Controller, View
+from vvcd.control.station import BAND_TOLERANCE_PU
 from vvcd.service.monitor.devices import describe_device
 from vvcd.service.monitor.profile import Profile, node_voltage
-from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, Status, SwitchState
+from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, Status
 from vvcd.values import Alarm, Mode
 
 
 def describe(
     controller: Controller, mode: Mode, fault: Alarm | None, cycles: Mapping[str, int], now_s: float
 ) -> Status:
-    station, counts = controller.station, controller.counts
-    site = station.site
-    _, state, authority = (controller.view or (None, None, None))[:3]
+    site, view = controller.normal.site, controller.view
     devices = tuple(describe_device(controller, entry, now_s) for entry in site.devices)
+    estimate = _estimate(view) if view else None
     holding = any(device.controlled for device in devices)
+    dead = controller.normal.feeder.served & ~controller.station.feeder.served
     return Status(
         site=site.name,
         mode=mode,
         strategy=site.control.strategy,
-        in_control=mode == "auto" and not fault and state is not None and holding,
+        in_control=mode == "auto" and not fault and estimate is not None and holding,
         summary=_summary(controller, mode, fault, devices),
         v_min_pu=site.control.v_min_pu,
         v_max_pu=site.control.v_max_pu,
-        estimate=_estimate(station, state, authority) if state and authority else None,
+        estimate=estimate,
         alarms=controller.alarms.active,
         devices=devices,
-        counts=Counts(
-            cycles={loop: cycles.get(loop, 0) for loop in ("poll", "var", "tap")},
-            escalations={cause: counts[cause] for cause in ("overvoltage", "undervoltage")},
-            operations={name: g.operations for name, g in controller.limiter.guards.items()},
-            setpoint_writes=counts["writes"],
-            lease_renewals=counts["renewals"],
-            curve_writes=counts["curves"],
-        ),
+        counts=_counts(controller, cycles),
+        switches=controller.switches,
+        dead_nodes=int(dead.sum()),
     )
 
 
 def voltage_profile(controller: Controller) -> Profile:
-    state = controller.view and controller.view.state
-    station = controller.station
-    lines = station.feeder.wiring.switches
-    switches = tuple(SwitchState(n, s.closed, s.closed, "model", None) for n, s in lines.items())
-    return Profile(station, station, switches, state.v_pu if state else None)
+    view = controller.view
+    station = view.snapshot.station if view else controller.station
+    v_pu = view.state.v_pu if view and view.state else None
+    return Profile(controller.normal, station, controller.switches, v_pu)
 
 
 def _summary(
     controller: Controller, mode: Mode, fault: Alarm | None, devices: tuple[DeviceStatus, ...]
 ) -> str:
-    snapshot, state, authority = (controller.view or (None, None, None))[:3]
+    view = controller.view
     if fault:
         return f"Not operating: {fault.message}"
-    if snapshot is None or state is None:
+    if view is None or view.state is None:
         return f"Not operating: {controller.observer.blind}."
     if mode != "auto":
-        left = sum(controller.limiter.reads_held(snapshot, device.name) for device in devices)
+        left = sum(controller.limiter.reads_held(view.snapshot, d.name) for d in devices)
         doing = "Advising only." if mode == "advisory" else "Switched off: watching only."
         return f"{doing} {left} devices still read as held." if left else doing
-    if authority and not authority.acting:
+    if view.authority and not view.authority.acting:
         return "Taking control at the next poll."
     held = sum(device.controlled for device in devices)
     total = sum(not device.watch_only for device in devices)
-    return f"In control of {held} of {total} devices."
+    waiting = f" No tap moves, as {controller.waiting}." if controller.waiting else ""
+    return f"In control of {held} of {total} devices.{waiting}"
 
 
-def _estimate(station: Station, state: FeederState, authority: Authority) -> Estimate:
+def _counts(controller: Controller, cycles: Mapping[str, int]) -> Counts:
+    counts = controller.counts
+    return Counts(
+        cycles={loop: cycles.get(loop, 0) for loop in ("poll", "var", "tap")},
+        escalations={cause: counts[cause] for cause in ("overvoltage", "undervoltage")},
+        operations={name: guard.operations for name, guard in controller.limiter.guards.items()},
+        setpoint_writes=counts["writes"],
+        lease_renewals=counts["renewals"],
+        curve_writes=counts["curves"],
+        curtailed_kwh=controller.curtailed_kwh,
+    )
+
+
+def _estimate(view: View) -> Estimate | None:
+    station, state, authority = view.snapshot.station, view.state, view.authority
+    if not (state and authority):
+        return None
     watched, flow = station.band.watched, station.network.flow
     excess_pu = float(station.band.excess_pu(state.v_pu).max())
     lowest, highest = authority.limits_kvar(state.kw)
@@ -85,4 +94,5 @@ def _estimate(station: Station, state: FeederState, authority: Authority) -> Est
         vars_kvar=float(state.kvar.sum()),
         inject_kvar=float(highest.sum()),
         absorb_kvar=float(-lowest.sum()),
+        curtailed_kw=float(view.plan.curtailed_kw) if view.plan and authority.acting else 0.0,
     )

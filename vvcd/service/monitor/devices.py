@@ -28,13 +28,14 @@ def describe_device(controller: Controller, entry: Device, now_s: float) -> Devi
 
 def _condition(controller: Controller, view: View, name: str, now_s: float) -> Fields:
     snapshot = view.snapshot
-    last, at_s, *_ = snapshot.samples[name]
-    up = name not in snapshot.down
+    sample, dead = snapshot.samples[name], name in snapshot.dead
+    last, up = sample.reading, not sample.error if dead else name not in snapshot.down
     fields = {
         "up": up,
-        "age_s": now_s - at_s if last else None,
+        "dead": dead,
+        "age_s": now_s - sample.at_s if last else None,
         "controlled": up and _is_held(controller.limiter, snapshot, name, now_s),
-        "note": _note(controller, view, name),
+        "note": _note(controller.limiter, view, name),
     }
     if isinstance(last, InverterReading):
         fields["watch_only"] = last.watch_only
@@ -48,21 +49,26 @@ def _is_held(limiter: Limiter, snapshot: Snapshot, name: str, now_s: float) -> b
     return taken_since or limiter.reads_held(snapshot, name)
 
 
-def _note(controller: Controller, view: View, name: str) -> str:
+def _note(limiter: Limiter, view: View, name: str) -> str:
     """The gravest reason why it is not controlled."""
-    snapshot, limiter = view.snapshot, controller.limiter
+    snapshot = view.snapshot
     if why := snapshot.down.get(name) or limiter.locked.get(name) or snapshot.doubted.get(name):
         return why
+    if name in snapshot.dead:
+        return "its line is dead"
     if name in limiter.barred:
         return limiter.barred[name][1]
     if name in limiter.handed_back:
         return f"handed back, as {limiter.handed_back[name].why}"
-    reading = snapshot.trusted.get(name)
-    return "not running" if isinstance(reading, InverterReading) and not reading.running else ""
+    if not isinstance(reading := snapshot.trusted.get(name), InverterReading):
+        return ""
+    if not reading.running:
+        return "not running"
+    return view.plan.left_alone.get(snapshot.station.inverters[name], "") if view.plan else ""
 
 
 def _values(controller: Controller, view: View, name: str, now_s: float) -> Fields:
-    fields = _voltage(controller, view, name)
+    fields = _voltage(view, name)
     match reading := view.snapshot.trusted.get(name):
         case InverterReading():
             fields |= _inverter(controller, name, reading, now_s)
@@ -75,9 +81,9 @@ def _values(controller: Controller, view: View, name: str, now_s: float) -> Fiel
     return fields
 
 
-def _voltage(controller: Controller, view: View, name: str) -> Fields:
+def _voltage(view: View, name: str) -> Fields:
     snapshot, state = view.snapshot, view.state
-    slot = controller.station.voltage_slots.get(name, slice(0))
+    slot = snapshot.station.voltage_slots.get(name, slice(0))
     volts = [v for v in snapshot.measurements.readings[slot].tolist() if not isnan(v)]
     errors = [e for e in state.residual[slot].tolist() if not isnan(e)] if state else []
     return {
@@ -94,6 +100,7 @@ def _inverter(controller: Controller, name: str, reading: InverterReading, now_s
         "limit_kw": reading.limit_kw,
         "curve": reading.curve,
         "own_curve": reading.own_curve,
+        "advised_curve": controller.advised.get(controller.station.inverters[name]),
         "curve_voltage_pu": reading.own_pu,
     }
     control = controller.station.site.control

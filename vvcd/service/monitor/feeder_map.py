@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from vvcd.control.station import Station
+from vvcd.control.switching.positions import SwitchState
 from vvcd.grid.model import Bools, Feeder, Floats, Ints
 from vvcd.service.monitor.layout import Tree, as_diagram, from_coordinates, grow_tree
 from vvcd.service.monitor.profile import Profile
-from vvcd.service.monitor.status import SwitchState
 
 LOW_VOLTAGE_V = 1000
 DIGITS = 5

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from vvcd.control.station import Station
+from vvcd.control.switching.positions import SwitchState
 from vvcd.grid.model import Floats
-from vvcd.service.monitor.status import NodeVoltage, SwitchState
+from vvcd.service.monitor.status import NodeVoltage
 
 
 @dataclass(frozen=True, eq=False)

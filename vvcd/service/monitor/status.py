@@ -1,17 +1,9 @@
 """What the daemon tells the outside: the source of the metrics, the page and `vvcd status`."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
+from vvcd.control.switching.positions import SwitchState
 from vvcd.values import Alarm, Curve, Mode
-
-
-class SwitchState(NamedTuple):
-    name: str
-    closed: bool
-    normally_closed: bool
-    known: str
-    device: str | None
 
 
 @dataclass(frozen=True)
@@ -58,9 +50,7 @@ class DeviceStatus:
     steps_last_day: int | None = None
     steps_per_hour: int | None = None
     steps_per_day: int | None = None
-    watch_only: bool = (
-        False  # vvcd never controls it: a meter, a switch, an inverter with no orders
-    )
+    watch_only: bool = False  # a meter, a line switch, or an inverter whose profile has no orders
     dead: bool = False  # the line that it is on is dead
     closed: bool | None = None  # of a line switch
     curve: Curve | None = None  # vvcd's, while it is in force
@@ -94,7 +84,7 @@ class Status:
     mode: Mode
     strategy: str
     in_control: bool  # in auto mode, seeing the feeder, and holding at least one device
-    summary: str  # one sentence: what vvcd is doing, or why it is not operating
+    summary: str  # what vvcd is doing, or why it is not operating
     v_min_pu: float  # the band
     v_max_pu: float
     estimate: Estimate | None  # None while the feeder is not seen
