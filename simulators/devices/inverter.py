@@ -9,45 +9,34 @@ from vvcd.field.driver import Clock
 from vvcd.field.modbus.link import ILLEGAL_ADDRESS, RefusedError
 from vvcd.field.modbus.registers import WRITE_COIL, Request
 from vvcd.site import Inverter
+from vvcd.values import Curve
 
 from ..plant.points import InverterPoint
+from . import inverter_controls as controls
+from .inverter_controls import Timer
 from .sunspec import SunSpecDevice, Tail, exponent_for
 
 HIGHEST_PU = 1.3  # what its voltage registers have room for
 _POWER = struct.Struct(">hhh")
 _WORD = struct.Struct(">H")
-_TIMER = struct.Struct(">I")
+_STATES = struct.Struct(">HHH")
+_NO_VARS = Curve((0.92, 0.98, 1.02, 1.08), (0, 0, 0, 0), 5)
 
 
 @dataclass(frozen=True)
 class Build:
     """How one make of inverter differs from another."""
 
-    series: Literal[700, 100, 110] = 700  # 701-704; or 101-103 or 111-113, with 120, 121 and 123
+    series: Literal[700, 100, 110] = 700  # 701-705; or 101-103 or 111-113, with 120 to 126
     base: int = 40000
     tail: Tail = "marker"
     controls: bool = True
     percent_only: bool = False  # 704 has VarSetPct, but no VarSet
-    # "on_enable": a new set point does not restart it. "dead": it takes a period, and never runs.
-    timer: Literal["good", "on_enable", "dead", "absent"] = "good"
-    volt_var: bool = False  # model 705 is on, until fixed vars displace it
+    timer: Timer = "good"  # of each control
+    curves: bool = True  # it has model 705, or 126
+    limit: bool = True  # on watts
+    one_mode: bool = False  # fixed vars switch its curve off, and do not just displace it
     local_switch: bool = False  # model 715 shows `local`
-
-
-@dataclass(frozen=True)
-class _Controls:
-    """The offsets in one model of controls."""
-
-    model: int
-    enable: int
-    mode: int
-    timer: int
-    timer_code: str
-    writable: range
-
-
-_704 = _Controls(704, enable=35, mode=36, timer=45, timer_code="I", writable=range(35, 47))
-_123 = _Controls(123, enable=22, mode=21, timer=19, timer_code="H", writable=range(14, 23))
 
 
 class SunSpecInverter(SunSpecDevice):
@@ -57,15 +46,19 @@ class SunSpecInverter(SunSpecDevice):
         build = self._build = build or Build()
         legs = len(point.volts) or 1
         self._phases = 2 if legs == 1 and point.line_to_line else min(legs, 3)
-        self._controls = _704 if build.series == 700 else _123
-        self._model = 701 if build.series == 700 else build.series + self._phases
-        models = [self._model, *([702] if build.series == 700 else [120, 121])]
-        models += [self._controls.model] * build.controls
-        models += [705] * build.volt_var + [715] * build.local_switch
-        super().__init__(entry.name, models, clock, build.base, build.tail)
+        new = build.series == 700
+        self._model = 701 if new else build.series + self._phases
+        models = [self._model, *([702] if new else [120, 121])]
+        if build.controls:
+            models += [704 if new else 123] + [705 if new else 126] * build.curves
+        models += [715] * build.local_switch
+        curve_size = 10 + 2 * controls.VoltVar705.size(point) if new else 54
+        super().__init__(entry.name, models, clock, build.base, build.tail, 3 * curve_size)
+        self.write_sign = -1 if entry.invert_kvar_write else 1
         self.point, self._entry = point, entry
-        self.ignores = False  # it acknowledges a set point and does not follow it
+        self.ignores = False  # it acknowledges a set point or a curve, and does not follow it
         self.asked_kvar: float | None = None  # the command in force, before clamping
+        self.asked_curve: Curve | None = None  # likewise, though fixed vars may displace it
         self._dims = entry.no_vars_below_kw > 0 or entry.full_vars_above_kw > 0
         self._sleeps = entry.no_vars_below_kw > 0
         self._power_sf = exponent_for(1000 * max(point.rating_kva, point.peak_kw) * 1.05)
@@ -77,14 +70,26 @@ class SunSpecInverter(SunSpecDevice):
         self._measured_end = self._measured + 2 * (2 + self.get(self._model, 1))
         self._volts_at = [self._measured + 2 * (47 - point.line_to_line + 23 * n) for n in range(3)]
         self._describe()
+        self._functions: list[controls.Function] = []
+        self._vars: controls.FixedVars | None = None
+        self.volt_var: controls.VoltVar | None = None
+        self._own_modes: list[tuple[int, int]] = []  # the switches that its owner has on
         if build.controls:
-            self._add_controls()
+            self._add_controls(new)
+
+    @property
+    def adoptions(self) -> int:
+        return self.volt_var.adoptions if self.volt_var else 0
 
     def _describe(self) -> None:
         point, power_sf = self.point, self._power_sf
         sizes = point.peak_kw, point.rating_kva, point.inject_kvar, point.absorb_kvar
         watts, va, inject, absorb = (min(round(size * self._per_kw), 0x7FFF) for size in sizes)
+        nominal = round(point.nominal_v * self._per_volt)
         if self._model == 701:
+            between = 1 if point.line_to_line else (1, 2, math.sqrt(3))[self._phases - 1]
+            self.put(702, 14, "H", round(nominal * between / 10 ** (between > 1)))
+            self.put(702, 49, "h", self._volts_sf + (between > 1))
             self.put(701, 2, "HHHH", self._phases - 1, 1, 3, 1)
             self.put(701, 114, "h", self._volts_sf)
             for model, offset in ((701, 116), (701, 118), (701, 119), (702, 45), (702, 47)):
@@ -95,27 +100,40 @@ class SunSpecInverter(SunSpecDevice):
         else:
             self.put(120, 2, "HHhHh", 4, watts, power_sf, va, power_sf)
             self.put(120, 7, "5h", inject, inject, -absorb, -absorb, power_sf)
-            self.put(121, 2, "H", watts)
-            self.put(121, 22, "h", power_sf)
-        if self._build.volt_var:
-            self.put(705, 2, "HHHHH", 1, 0, 0, 0, 0)
+            self.put(121, 2, "HH", watts, nominal)
+            self.put(121, 22, "hh", power_sf, self._volts_sf)
 
-    def _add_controls(self) -> None:
-        controls, build = self._controls, self._build
-        if controls is _123:
-            self.put(123, 14, "Hhh", 0, 0, 0)
-            self.put(123, 18, "H", 0)
-            self.put(123, 21, "HH", 0, 0)
-            self.put(123, 25, "h", -2)
+    def _add_controls(self, new: bool) -> None:
+        point, build = self.point, self._build
+        places = controls.VARS_704 if new else controls.VARS_123
+        self._vars = controls.FixedVars(self, point, places, build.timer)
+        self._vars.lay_out(build.percent_only)
+        self._functions.append(self._vars)
+        if build.limit:
+            places = controls.LIMIT_704 if new else controls.LIMIT_123
+            limit = controls.WattLimit(self, point, places, build.timer)
+            limit.lay_out()
+            self._functions.append(limit)
+        if build.curves:
+            kind = controls.VoltVar705 if new else controls.VoltVar126
+            places = controls.CURVE_705 if new else controls.CURVE_126
+            self.volt_var = volt_var = kind(self, point, places, build.timer)
+            volt_var.lay_out()
+            self._functions.append(volt_var)
+            self._own_modes += [(places.model, places.enable)] * volt_var.enabled
+        self._add_power_factor(new)
+
+    def _add_power_factor(self, new: bool) -> None:
+        factor = self.point.own_power_factor
+        self._power_factor_switch = (704, 2) if new else (123, 14)
+        self._own_modes += [self._power_factor_switch] * bool(factor)
+        self.put(*self._power_factor_switch, "H", bool(factor))
+        counts = round(1000 * (factor or 1))
+        if new:
+            self.put(704, 59, "HH", abs(counts), counts < 0)
         else:
-            self.put(704, 35, "HHH", 0, 0, 1)
-            self.put(704, 42, "hhH", 0, 0, 0)
-            self.put(704, 58, "h", -2)
-            if not build.percent_only:
-                self.put(704, 38, "ii", 0, 0)
-                self.put(704, 57, "h", 0)
-        if build.timer != "absent":
-            self.put(controls.model, controls.timer, controls.timer_code, 0)
+            self.put(123, 10, "h", -counts)
+        self.put(*((704, 53) if new else (123, 24)), "h", -3)
 
     def _refresh(self, start: int, end: int) -> None:
         if start >= self._measured_end:
@@ -127,8 +145,8 @@ class SunSpecInverter(SunSpecDevice):
 
     def _refresh_701(self) -> None:
         point, image, at = self.point, self.image, self._measured
-        if self._sleeps:
-            image[at + 9] = 3 if point.kw > 0 else 1
+        state = 7 if not point.running else 1 if self._sleeps and point.kw <= 0 else 3
+        _STATES.pack_into(image, at + 6, point.running, state, point.running)
         watts, var = round(point.kw * self._per_kw), round(point.kvar * self._per_kvar)
         _POWER.pack_into(image, at + 20, watts, -0x8000, var)
         per_volt = self._per_volt * self.gain
@@ -138,7 +156,7 @@ class SunSpecInverter(SunSpecDevice):
 
     def _refresh_older(self) -> None:
         point, model = self.point, self._model
-        state = 2 if self._sleeps and point.kw <= 0 else 4
+        state = 8 if not point.running else 2 if self._sleeps and point.kw <= 0 else 4
         watts, var = point.kw * self._per_kw, point.kvar * self._per_kvar
         volts = [min(v * self._per_volt * self.gain, 0xFFFE) for v in point.volts[:3]]
         if model < 110:
@@ -154,52 +172,49 @@ class SunSpecInverter(SunSpecDevice):
             self.put(model, 48, "H", state)
 
     def _refresh_controls(self) -> None:
-        if 704 in self._starts and self._build.timer != "absent":
-            _TIMER.pack_into(self.image, self._starts[704] + 94, round(self._left_s()))
+        for function in self._functions:
+            function.show_time_left(self._clock())
         if self._build.local_switch:
             self.put(715, 2, "H", self.local)
 
     def _write(self, request: Request) -> None:
-        function, address, size, data = request
-        controls, at = self._controls, 2 * (address - self._base)
-        if function != WRITE_COIL and at - 4 == self._starts.get(705) and size == 1:
-            self.image[at : at + 2] = data
-            return
-        first = (at - self._starts.get(controls.model, 2**20)) // 2
-        last = first + size - 1
-        if (
-            function == WRITE_COIL
-            or first not in controls.writable
-            or last not in controls.writable
-        ):
+        _, address, size, data = request
+        at = 2 * (address - self._base)
+        model = max(self._starts, key=lambda n: self._starts[n] * (self._starts[n] <= at))
+        first = (at - self._starts[model]) // 2
+        offsets = range(first, first + size)
+        takers = [it for it in self._functions if it.at.model == model and it.takes(offsets)]
+        is_switch = self._vars and size == 1 and (model, first) == self._power_factor_switch
+        if request.function == WRITE_COIL or not (takers or is_switch):
             raise RefusedError(ILLEGAL_ADDRESS)
         self.image[at : at + len(data)] = data
-        enabling = first <= controls.enable <= last
-        if self.get(controls.model, controls.enable) != 1:
-            self.asked_kvar, self._lease_ends_s = None, math.inf
-        elif enabling or controls is _704:
-            self.asked_kvar = self._command_kvar()
-            if self._build.volt_var:
-                self.put(705, 2, "H", 0)
-            if self._build.timer == "good" or (enabling and self._build.timer == "on_enable"):
-                period_s = self.get(controls.model, controls.timer, controls.timer_code)
-                self._lease_ends_s = self._clock() + (period_s or math.inf)
-        self._follow()
+        for function in takers:
+            function.written(offsets, self._clock())
+            displaces = function is self._vars and function.enabled and self._build.one_mode
+            if displaces and self.volt_var:
+                self.put(self.volt_var.at.model, self.volt_var.at.enable, "H", 0)
+        self._settle()
 
-    def _command_kvar(self) -> float:
-        point, model = self.point, self._controls.model
-        mode = self.get(model, self._controls.mode)
-        sign = -1 if self._entry.invert_kvar_write else 1
-        if (model, mode) == (704, 4):
-            return sign * self.get(704, 38, "i") / 1000
-        offset = {(704, 0): 42, (704, 1): 42, (123, 1): 15, (123, 2): 16}.get((model, mode))
-        share = sign * self.get(model, offset, "h") / 10_000 if offset else 0
-        if (model, mode) in ((704, 0), (123, 1)):
-            return share * point.peak_kw
-        return share * (point.inject_kvar if share > 0 else point.absorb_kvar)
+    def _settle(self) -> None:
+        """After its controls have changed."""
+        self._lease_ends_s = min((it.ends_s for it in self._functions), default=math.inf)
+        kvar = self._vars.kvar if self._vars else None
+        self.asked_kvar = None if kvar is None else kvar * self.write_sign
+        curve = self.volt_var.curve if self.volt_var and self.volt_var.enabled else None
+        if curve is None and not all(self.get(*switch) for switch in self._own_modes):
+            curve = _NO_VARS
+        elif curve and not any(curve.kvar) and not self._own_modes:
+            curve = None  # just what it does when left alone
+        self.asked_curve = curve
+        in_force = self.volt_var if kvar is None and curve else self._vars
+        self.point.vars_first = bool(
+            in_force and in_force.vars_first and (curve or kvar is not None)
+        )
+        self._follow()
 
     def _follow(self) -> None:
         point, entry, kvar = self.point, self._entry, self.asked_kvar
+        point.curve = None if self.ignores else self.asked_curve
         if kvar is None or self.ignores:
             point.setpoint_kvar = None
             return
@@ -211,20 +226,21 @@ class SunSpecInverter(SunSpecDevice):
         point.setpoint_kvar = min(max(kvar, -share * point.absorb_kvar), share * point.inject_kvar)
 
     def tick(self, now_s: float) -> None:
-        if now_s >= self._lease_ends_s or self.local:
+        if self.local:
+            self.restart()
+        elif now_s >= self._lease_ends_s:
             self._expire()
         elif self._dims or self.ignores or self.point.setpoint_kvar is None:
             self._follow()
 
     def restart(self) -> None:
-        """Lose the command in force, as after a power cut."""
-        self._expire()
+        """Lose the commands in force, as after a power cut."""
+        for function in self._functions:
+            if function is self._vars or function.lapses_s < math.inf:
+                function.lapse()
+        self._settle()
 
     def _expire(self) -> None:
-        super()._expire()
-        self.asked_kvar = None
-        if self._build.controls:
-            reverts_to = self.get(704, 44) if self._controls is _704 and not self.local else 0
-            self.put(self._controls.model, self._controls.enable, "H", reverts_to)
-            self.asked_kvar = 0.0 if reverts_to == 1 else None
-        self._follow()
+        for function in self._functions:
+            function.advance(self._clock())
+        self._settle()

@@ -23,6 +23,7 @@ _TYPES = {
     702: "21H I 20H 7h",
     704: "2H 2I 2H 2I 4H 2I 2H 2i 2h H 2I 3H 2i 2h H 2I 4H 6h 8H",
     705: "5H 2I H 3h",
+    126: "7H 3h",
     715: "H 2I 2H",
     120: "2H h H 6h H 6h H h H h H h H 2h",
     121: "2H h 3H 4h H 4h 5H 10h",
@@ -48,15 +49,23 @@ def exponent_for(largest: float, most: int = 0x7FFF) -> int:
 
 
 class SunSpecDevice(Device):
+    write_sign = 1  # of the vars in its set points and curves
+
     def __init__(
-        self, name: str, models: Sequence[int], clock: Clock, base: int, tail: Tail = "marker"
+        self,
+        name: str,
+        models: Sequence[int],
+        clock: Clock,
+        base: int,
+        tail: Tail = "marker",
+        curve_registers: int = 0,  # that follow the fixed part of model 705 or 126
     ) -> None:
         super().__init__(clock)
         self.image, self._base = bytearray(b"SunS"), base
         self._starts: dict[int, int] = {}
         for model in (1, *models):
             self._starts[model] = len(self.image)
-            body = _blank(model)
+            body = _blank(model) + b"\xff\xff" * curve_registers * (model in (705, 126))
             self.image += struct.pack(">HH", model, len(body) // 2) + body
         self.image += {"marker": b"\xff\xff\0\0", "lone_zero": b"\0\0", "nothing": b""}[tail]
         self.put(1, 2, "32s32s", b"vvcd-sim", type(self).__name__.encode())

@@ -9,7 +9,7 @@ from vvcd.site import Site
 from vvcd.values import Command
 from vvcd_sim.devices.rack import Rack
 from vvcd_sim.devices.server import serving
-from vvcd_sim.plant.points import InverterPoint, MeterPoint, StepperPoint
+from vvcd_sim.plant.points import InverterPoint, MeterPoint, StepperPoint, SwitchPoint
 
 WAIT_S = 30
 LEASE_S = 600
@@ -33,6 +33,7 @@ def points_of(site):
     }
     points |= {entry.name: StepperPoint(-16, 16, 3, 121.37) for entry in site.tap_changer}
     points |= {entry.name: StepperPoint(0, 1, 1, 121.37) for entry in site.capacitor}
+    points |= {entry.name: SwitchPoint() for entry in site.switch}
     for entry in site.meter:
         points[entry.name] = MeterPoint((7201.0, 7150.0, 7305.0), (310, -20, 150), (40, 55, -12))
     return points
@@ -77,12 +78,12 @@ class Bench:
         assert sample.error is None
         return sample.reading
 
-    async def send(self, *command):
-        [outcome] = await self.fleet.send([Command(*command)], WAIT_S)
+    async def send(self, *command, **more):
+        [outcome] = await self.fleet.send([Command(*command, **more)], WAIT_S)
         return outcome
 
-    async def do(self, *command):
-        outcome = await self.send(*command)
+    async def do(self, *command, **more):
+        outcome = await self.send(*command, **more)
         assert outcome.result == "done", outcome.detail
 
     async def recover(self, name):

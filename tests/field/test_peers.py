@@ -34,7 +34,7 @@ async def test_pysunspec2_reads_a_simulated_inverter():
         await bench.do("pv", "vars", -12.5)
         bench.wait(100)
         models = await asyncio.to_thread(scanned, bench.site.inverter[0])
-    assert list(models) == [1, 701, 702, 704]
+    assert list(models) == [1, 701, 702, 704, 705]
     assert models[1].SN.value == "pv"
     measured = {k: v for k, v in given_points(models[701]).items() if not k.endswith("_SF")}
     assert measured == pytest.approx(
@@ -53,7 +53,7 @@ async def test_pysunspec2_reads_the_older_models(series, base):
         await bench.do("pv", "vars", 22)
         bench.wait(10)
         models = await asyncio.to_thread(scanned, bench.site.inverter[0])
-    assert list(models) == [1, series + 1, 120, 121, 123]
+    assert list(models) == [1, series + 1, 120, 121, 123, 126]
     measured = given_points(models[series + 1])
     assert [measured[name] for name in ("W", "VAr", "PhVphA")] == pytest.approx([6e4, 22e3, 243.21])
     assert (models[120].VArRtgQ4.cvalue, models[123].VArMaxPct.cvalue) == (-25_000, 50)

@@ -3,8 +3,10 @@ import math
 import pytest
 
 from tests.field.bench import LEASE_S, Bench, site_of
+from vvcd.values import Curve
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.devices.inverter import Build
+from vvcd_sim.plant.points import InverterPoint
 
 BUILDS = [
     Build(),
@@ -95,7 +97,8 @@ async def test_signs_and_ratio_come_from_the_entry():
 
 
 async def test_volt_var_comes_back_on_release():
-    bench = bench_of(Build(volt_var=True))
+    point = InverterPoint(100, 80, 44, 25, 240, False, own_curve=Curve((0.9, 1.1), (9, -9), 5))
+    bench = Bench(site_of(inverter=[{"name": "pv"}]), {"pv": Build(one_mode=True)}, {"pv": point})
     await bench.do("pv", "vars", 10)
     bench.wait(LEASE_S)
     await bench.do("pv", "vars", 12)

@@ -27,6 +27,7 @@ class _Leased:
         self.expires_s = math.inf
         self.timer_is_dead = False
         self._raw = 0
+        self._untidy = False  # vvcd has changed some of the owner's values
         self._renew_fully = False  # its timer does not restart on a new set point alone
 
     @property
@@ -104,6 +105,7 @@ class _Leased:
         """Once it is off, put the owner's values back. The timer is last."""
         if self.control:
             await self.control.page.change(self._owners(self.control))
+        self._untidy = False
 
 
 class FixedVars(_Leased):
@@ -122,7 +124,8 @@ class FixedVars(_Leased):
     def note(self, now_s: float) -> None:
         if control := self.control:
             self.held = control.page.get(control.enable) == 1
-            self.hides_owner = self.held or control.page.get(control.timer) == self._lease_s
+            our_timer = control.page.get(control.timer) == self._lease_s
+            self.hides_owner = self.held or our_timer or self._untidy
             if not self.hides_owner:
                 self.saved = self._shown(control)
         else:
@@ -150,6 +153,7 @@ class FixedVars(_Leased):
         control, started_s = self.control, self._clock()
         assert control
         raw, kvar = _counts(control, ratings, kvar)
+        self._untidy = True
         await control.page.change(control.settings)
         await control.page.wish(_wishes(vars_first))
         await control.page.write(control.value, sign * raw)

@@ -6,7 +6,8 @@ from vvcd.values import OwnerSettings
 # Each mode's switch, by its model and point. Their order is in journals, so add only at the end.
 POWER_FACTOR = (704, "PFWInjEna"), (123, "OutPFSet_Ena")
 VOLT_VAR = (705, "Ena"), (126, "ModEna")
-SWITCHES = (*POWER_FACTOR, *VOLT_VAR, (704, "PFWAbsEna"), (712, "Ena"))
+WHILE_CHARGING = 704, "PFWAbsEna"
+SWITCHES = (*POWER_FACTOR, *VOLT_VAR, WHILE_CHARGING, (712, "Ena"))
 
 Switch = tuple[int, str]
 

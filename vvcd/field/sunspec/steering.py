@@ -11,7 +11,7 @@ from vvcd.field.sunspec.curves import model126, model705
 from vvcd.field.sunspec.curves.store import Store
 from vvcd.field.sunspec.curves.volt_var import NO_MODEL, StillAdoptingError, VoltVar
 from vvcd.field.sunspec.leased import FixedVars, WattLimit
-from vvcd.field.sunspec.modes import POWER_FACTOR, VOLT_VAR, Modes, Switch
+from vvcd.field.sunspec.modes import POWER_FACTOR, VOLT_VAR, WHILE_CHARGING, Modes, Switch
 from vvcd.field.sunspec.points import Page, PretenceError
 from vvcd.field.sunspec.ratings import Ratings
 from vvcd.field.sunspec.scan import Model
@@ -142,7 +142,9 @@ class Steering:
             return "it gives no nominal voltage"
         if self._vars_are_anothers:
             return "fixed vars that are not vvcd's are switched on"
-        if set(modes) - {self._curve_switch} and not self._entry.allow_no_timer:
+        gives_no_vars = POWER_FACTOR if abs(self._power_factor or 0) == 1 else ()
+        rivals = set(modes) - {self._curve_switch, WHILE_CHARGING, *gives_no_vars}
+        if rivals and not self._entry.allow_no_timer:
             return "it runs in another var mode, which no timer would bring back after a curve"
         return ""
 

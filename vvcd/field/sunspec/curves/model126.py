@@ -93,7 +93,9 @@ class Store126(Store):
             return "it has no timer that would end a curve"
         return "model 126 has no timer that is sure to bring the owner's curve back" * owner_on
 
-    def shown(self) -> OwnerSettings:
+    def shown(self, before: OwnerSettings | None) -> OwnerSettings:
+        if before:
+            return 126, before[1], self._active, before[3]
         period_s = 0 if self.on_our_timer else self.page.get("RvrtTms", 0)
         return 126, period_s, self._active, self.page.get("WinTms", 0)
 

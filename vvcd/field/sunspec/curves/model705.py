@@ -108,6 +108,9 @@ class Store705(Store):
         drafted = self._marked(_DRAFT) or "2.VRefAutoTms" not in self.page
         return drafted and self.page.get("RvrtRem") != 0
 
+    def adopts_ours(self) -> bool:
+        return self.adopting and (self.on_our_timer or self._marked(_DRAFT))
+
     def has_lapsed(self) -> bool:
         return self.on_our_timer and self.live().acts_like(self.stored(_SPARE))
 
@@ -116,7 +119,9 @@ class Store705(Store):
             return "it has no timer that would bring the owner's curve back"
         return "" if self._reverts else "it stores too few curves to keep the owner's for its timer"
 
-    def shown(self) -> OwnerSettings:
+    def shown(self, before: OwnerSettings | None) -> OwnerSettings:
+        if before:
+            return (*before[:3], *_flatten(self.live()), *_unflatten(before[3:])[1])
         timer = self.page.get("RvrtTms", ABSENT), self.page.get("RvrtCrv", ABSENT)
         timer = (0, 0) if self.on_our_timer else timer
         overwritten = timer[1] in self.numbers[1:]

@@ -86,6 +86,10 @@ class Store(ABC):
     def seems_ours(self) -> bool:
         """It may have lost its mark, but all else is as vvcd leaves it."""
 
+    def adopts_ours(self) -> bool:
+        """A curve of vvcd's is on its way."""
+        return False
+
     @abstractmethod
     def has_lapsed(self) -> bool:
         """Its timer has ended a curve of vvcd's, and nobody has chosen one since."""
@@ -95,8 +99,10 @@ class Store(ABC):
         """Why the end of a lease would not bring the owner's behaviour back."""
 
     @abstractmethod
-    def shown(self) -> OwnerSettings:
-        """The owner's settings, while the live curve is theirs."""
+    def shown(self, before: OwnerSettings | None) -> OwnerSettings:
+        """The owner's settings, while the live curve is theirs. `before` has their timer, if vvcd
+        has been at it since.
+        """
 
     @abstractmethod
     def guess(self) -> tuple[OwnerSettings, bool]:

@@ -41,7 +41,7 @@ class VoltVar:
         self._owner_on = True
         self._returning_until_s = -math.inf  # while the owner's curve is being adopted
         self._failures, self._failed_s = 0, -math.inf
-        self._timer_is_dead = self._renew_fully = False
+        self._timer_is_dead = self._renew_fully = self._has_looked = self._untidy = False
 
     def attach(self, store: Store | str, ratings: Ratings) -> None:
         """A store that was just read, or why there is none."""
@@ -65,8 +65,9 @@ class VoltVar:
         live = store.live()
         if self._request:
             self._judge(store, self._request, now_s)
-        elif self.saved is None and not self.held and store.on_our_timer and store.adopting:
+        elif not self._has_looked and store.adopts_ours():  # asked for just before a crash
             self._request = _Request(None, live, now_s + ADOPT_S)
+        self._has_looked = True
         placed = self._placed is not None and live.acts_like(self._placed)
         self._leased &= placed and store.enabled and now_s < self.expires_s
         if not (self._leased or self._request):
@@ -78,7 +79,7 @@ class VoltVar:
         self.held = (self.ours and store.enabled) or busy
         self.hides_owner = self.ours or busy or store.has_lapsed()
         if not self.hides_owner:
-            self.saved = store.shown()
+            self.saved = store.shown(self.saved if self._untidy else None)
         self.curve = self._scales.decode(live) if self._leased else None
         self.vars_first = live.priority == 1
 
@@ -150,6 +151,7 @@ class VoltVar:
             raise FieldError("it is still adopting the curve before")
         if self._leased and store.live().acts_like(wanted):
             return await self.hold()
+        self._untidy = True
         try:
             number = await store.prepare(wanted, saved, owner_on)
             await self._start_timer(store)
@@ -222,6 +224,7 @@ class VoltVar:
     async def tidy(self) -> None:
         if self.store and self.saved and not self.held:
             await self.store.tidy(self.saved)
+            self._untidy = False
 
 
 class StillAdoptingError(FieldError):

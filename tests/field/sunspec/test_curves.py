@@ -1,0 +1,356 @@
+"""Curves and watt limits, on the simulated inverter."""
+
+import math
+
+import pytest
+
+from tests.field.bench import LEASE_S, Bench, site_of
+from vvcd.values import Curve
+from vvcd_sim.devices.device import Fault
+from vvcd_sim.devices.inverter import Build
+from vvcd_sim.plant.points import InverterPoint
+
+OWN = Curve((0.92, 0.98, 1.02, 1.08), (24, 0, 0, -24), 5)
+OURS = Curve((0.93, 0.99, 1.03, 1.06), (20, -4, -4, -22), 10)
+NEXT = Curve((0.93, 0.97, 1.01, 1.06), (20, 6, 6, -22), 10)
+# The build, the owner's curve, and the site entry's keys.
+KINDS = {
+    "705": (Build(), OWN, {}),
+    "705 off": (Build(), None, {}),
+    "705 one mode": (Build(one_mode=True, timer="on_enable"), OWN, {}),
+    "705 inverted": (Build(), OWN, {"invert_kvar_write": True, "invert_kvar_read": True}),
+    "126 off": (Build(series=100), None, {}),
+}
+UNTIMED = {
+    "705 untimed": (Build(timer="absent"), OWN, {"allow_no_timer": True}),
+    "126 on": (Build(series=100), OWN, {"allow_no_timer": True}),
+}
+
+
+class Site(Bench):
+    """One inverter, and a master that journals its owner's settings."""
+
+    def __init__(self, build=None, own=OWN, entry=(), **point):
+        sizes = 100, 80, 44, 25, 240, False, 60, 0, (243.0,)
+        self.point = InverterPoint(*sizes, own_curve=own, **point)
+        site = site_of(inverter=[{"name": "pv", **dict(entry)}])
+        super().__init__(site, {"pv": build}, {"pv": self.point})
+        self.pv, self.owner = self.device("pv"), None
+        self.found = self.settings()
+
+    def settings(self):
+        pv = self.pv
+        if self.pv.volt_var is None:
+            return []
+        if pv.volt_var.at.model == 126:
+            return [pv.get(126, n) for n in (2, 3, 4, 5)] + [pv.get(123, n) for n in (5, 7, 9, 22)]
+        curve = [pv.get(705, n) for n in (2, 7, 8, 11, *range(15, 33))]
+        return curve + [pv.get(704, n) for n in (2, *range(14, 20), 35, 37, 45, 46)]
+
+    async def look(self, after_s=10):
+        self.wait(after_s)
+        reading = await self.read("pv")
+        self.owner = reading.owner or self.owner
+        return reading
+
+    async def order(self, *command, **more):
+        return await self.send("pv", *command, owner=self.owner, **more)
+
+    async def tell(self, *command, **more):
+        await self.do("pv", *command, owner=self.owner, **more)
+
+    async def place(self, curve=OURS, **more):
+        await self.look()
+        await self.tell("curve", curve=curve, **more)
+        reading = await self.look()
+        await self.tell("hold")
+        return reading
+
+    async def release(self):
+        for _ in range(3):
+            if (await self.order("release")).result == "done":
+                return
+            self.wait(1)
+        raise AssertionError("it was not released")
+
+    def left_alone(self):
+        return (self.point.curve, self.point.setpoint_kvar, self.point.limit_kw) == (None,) * 3
+
+    def owner_writes(self, model, offset, *words):
+        address = self.pv.address(model, offset).to_bytes(2) + len(words).to_bytes(2)
+        data = b"".join(word.to_bytes(2) for word in words)
+        assert self.pv.respond(b"\x10" + address + bytes([len(data)]) + data)[0] == 0x10
+
+    def owner_adopts_another(self):
+        self.owner_writes(705, 43, 9000, 1000, 9700, 0, 10300, 0, 11000, 0xFC18)
+        self.owner_writes(705, 2, 1, 2)
+        self.wait(2)
+        return self.point.curve
+
+
+def same(curve, wanted):
+    numbers = [[*it.volts_pu, *it.kvar, it.response_s] for it in (curve, wanted)]
+    return numbers[0] == pytest.approx(numbers[1], abs=0.01, rel=0.1 * (curve.response_s % 1 > 0))
+
+
+def kinds(*tables):
+    cases = {name: case for table in tables for name, case in table.items()}
+    return pytest.mark.parametrize("kind", cases.values(), ids=cases)
+
+
+@kinds(KINDS, UNTIMED)
+async def test_a_curve_reads_back_and_a_release_leaves_all_as_found(kind):
+    site = Site(*kind)
+    before = await site.look()
+    assert (before.why_no_curves, before.nominal_v) == ("", pytest.approx(240))
+    assert same(before.own_curve, OWN) if kind[1] else before.own_curve is None
+    for curve in (OURS, NEXT):
+        reading = await site.place(curve)
+        assert same(reading.curve, curve) and same(site.point.curve, curve)
+        assert reading.held and not reading.adopting
+        assert (reading.owner, reading.own_curve) == (before.owner, before.own_curve)
+    await site.release()
+    assert site.left_alone() and site.settings() == site.found and site.pv.adoptions == 3
+    assert await site.look() == before
+
+
+async def test_no_command_waits_for_an_adoption_and_none_is_asked_for_twice():
+    site = Site()
+    await site.tell("curve", curve=OURS)
+    reading = await site.look(0)
+    assert reading.adopting and reading.held and reading.curve is None
+    await site.tell("curve", curve=OURS)
+    await site.look()
+    await site.tell("curve", curve=OURS)
+    for _ in range(2):
+        assert "still being adopted" in (await site.order("release")).detail
+        assert (await site.look(0)).held
+    assert site.pv.adoptions == 2
+
+
+@kinds(KINDS)
+async def test_a_hold_renews_only_the_timer_and_a_kill_ends_in_the_owners_behaviour(kind):
+    site = Site(*kind)
+    await site.place()
+    written = set()
+    site.pv.on_write = lambda request: written.add(request.address)
+    for _ in range(3):
+        assert (await site.look(LEASE_S - 10)).curve
+        await site.tell("hold")
+    at = site.pv.volt_var.at
+    assert written <= {site.pv.address(at.model, offset) for offset in (at.timer, at.enable)}
+    site.wait(LEASE_S)
+    assert site.left_alone() and (await site.look()).curve is None
+
+
+@kinds(KINDS, UNTIMED)
+@pytest.mark.parametrize("down_s", [0, 10, LEASE_S + 10])
+@pytest.mark.parametrize("journal", ["kept", "lost"])
+async def test_after_a_crash_our_curve_is_never_taken_for_the_owners(kind, down_s, journal):
+    site = Site(*kind)
+    owner = (await site.look()).owner
+    await site.tell("curve", curve=OURS)
+    site.crash()
+    site.owner = owner if journal == "kept" else None
+    reading = await site.look(down_s)
+    assert reading.owner is None and reading.curve is None
+    assert reading.held or site.left_alone() or kind in UNTIMED.values()
+    await site.place(NEXT) if journal == "kept" else None
+    await site.release()
+    if journal == "kept" or (kind[1] and kind[0].timer != "absent"):
+        assert site.left_alone() and site.settings() == site.found
+    else:  # the owner's curve went with the journal, so volt-var is off
+        assert not site.pv.volt_var.enabled
+
+
+@pytest.mark.parametrize("crash", [False, True])
+@pytest.mark.parametrize("own", [OWN, None])
+async def test_a_curve_that_the_owner_chose_after_our_timer_ended_is_theirs(crash, own):
+    site = Site(own=own)
+    await site.place()
+    site.wait(LEASE_S)
+    theirs = site.owner_adopts_another()
+    site.crash() if crash else None
+    reading = await site.look()
+    assert not reading.held and same(reading.own_curve, theirs)
+    await site.place(NEXT)
+    await site.release()
+    site.wait(LEASE_S)
+    assert site.point.curve == theirs
+
+
+async def test_the_owners_timer_and_reversion_curve_are_put_back():
+    site = Site()
+    site.pv.put(705, 7, "I", 86_400)
+    site.pv.put(705, 11, "H", 2)
+    site.pv.put(705, 43, "H", 9100)
+    found = site.settings()
+    await site.place()
+    site.crash()
+    await site.release()
+    assert (site.settings(), site.pv.get(705, 43)) == (found, 9100)
+
+
+@kinds(KINDS)
+async def test_vars_and_a_curve_displace_each_other_with_no_gap(kind):
+    site = Site(*kind)
+    await site.look()
+    await site.tell("vars", 10)
+    await site.tell("curve", curve=OURS)
+    assert site.point.setpoint_kvar == pytest.approx(10, abs=0.01)
+    await site.look()
+    await site.tell("hold")
+    assert site.point.setpoint_kvar is None and same(site.point.curve, OURS)
+    await site.tell("vars", 5)
+    reading = await site.look()
+    assert reading.curve is None and reading.setpoint_kvar == pytest.approx(5, abs=0.01)
+    if not kind[0].one_mode:
+        assert site.point.curve is None
+    await site.release()
+    assert site.left_alone() and site.settings() == site.found
+
+
+@pytest.mark.parametrize("own", [OWN, None])
+async def test_an_inverter_that_keeps_refusing_curves_gets_no_more(own):
+    site = Site(own=own)
+    site.pv.volt_var.refuses = True
+    for _ in range(3):
+        await site.tell("curve", curve=OURS)
+        reading = await site.look()
+        assert not reading.adopting and reading.curve is None and reading.own_curve == (own and OWN)
+    assert "3 curves in a row" in reading.why_no_curves
+    await site.release()
+    assert site.left_alone() and site.settings() == site.found
+
+
+async def test_a_curve_whose_timer_never_runs_is_taken_back():
+    site = Site(Build(timer="dead"))
+    await site.tell("curve", curve=OURS)
+    assert "timer" in (await site.look()).why_no_curves
+    assert (await site.order("hold")).result != "done"
+    site.wait(1)
+    assert site.left_alone()
+
+
+@pytest.mark.parametrize(
+    ("site", "why"),
+    [
+        (lambda: Site(Build(curves=False)), "no volt-var model"),
+        (lambda: Site(Build(timer="absent")), "no timer"),
+        (lambda: Site(Build(series=100)), "model 126 has no timer"),
+        (lambda: Site(own=None, own_power_factor=-0.95), "another var mode"),
+    ],
+)
+async def test_it_says_why_it_takes_no_curve(site, why):
+    site = site()
+    assert why in (await site.look()).why_no_curves
+    assert (await site.order("curve", curve=OURS)).result == "failed" and not site.pv.writes
+
+
+@pytest.mark.parametrize("series", [700, 100])
+@pytest.mark.parametrize("factor", [-0.95, 0.9, 1])
+async def test_the_owners_power_factor_is_shown(series, factor):
+    reading = await Site(Build(series), own=None, own_power_factor=factor).look()
+    assert reading.own_power_factor == pytest.approx(factor)
+    assert bool(reading.why_no_curves) == (factor != 1)
+
+
+@pytest.mark.parametrize("owners", [False, True])
+@pytest.mark.parametrize("asked", [False, True])
+async def test_vars_come_first_only_if_the_owner_or_the_command_says_so(owners, asked):
+    site = Site(own_vars_first=owners)
+    reading = await site.place(vars_first=asked)
+    assert (reading.own_vars_first, reading.vars_first) == (owners, owners or asked)
+    assert site.point.vars_first == (owners or asked)
+    for first in (asked, not asked):
+        await site.tell("vars", 5, vars_first=first)
+        assert site.point.vars_first == (await site.look()).vars_first == first
+
+
+@kinds(KINDS)
+async def test_a_steady_poll_is_one_request(kind):
+    site = Site(*kind)
+    await site.place()
+    site.point.kvar, requests = -4, []
+    site.pv.interfere = requests.append
+    site.now_s += 10
+    assert (await site.read("pv")).curve and len(requests) == 1
+
+
+@pytest.mark.parametrize("own", [OWN, None])
+@pytest.mark.parametrize("fault", ["lost_request", "lost_reply"])
+async def test_a_fault_at_any_request_leaves_the_owners_settings_within_reach(own, fault):
+    for spoilt in range(1, 32):
+        site, count = Site(own=own), iter(range(1, 1000))
+        await site.look()
+        site.pv.interfere = lambda _, c=count, at=spoilt: Fault(fault) if next(c) == at else None
+        for command, curve in (("curve", OURS), ("hold", None), ("release", None)):
+            await site.order(command, curve=curve)
+            site.wait(2)
+            await site.poll()
+        site.pv.interfere = None
+        site.wait(LEASE_S)
+        assert site.left_alone()
+        await site.release()
+        assert site.settings() == site.found
+
+
+@pytest.mark.parametrize("series", [700, 100])
+async def test_a_limit_is_leased_and_lifted(series):
+    site = Site(Build(series), own=None)
+    assert (await site.look()).takes_limit
+    for kw in (40, 30):
+        await site.tell("limit", kw)
+        assert site.point.limit_kw == (await site.look(LEASE_S - 20)).limit_kw == kw
+    reading = await site.look(20)
+    assert site.left_alone() and reading.limit_kw is None and not reading.held
+    await site.tell("limit", 40)
+    await site.tell("limit", math.inf)
+    assert site.left_alone() and site.settings() == site.found
+
+
+@pytest.mark.parametrize("end", ["timer", "lift", "release", "crash", "higher"])
+async def test_the_owners_limit_is_never_raised(end):
+    site = Site()
+    site.owner_writes(704, 14, 1, 5000)
+    reading = await site.look()
+    assert reading.takes_limit and not reading.held
+    await site.tell("limit", 20)
+    assert site.point.limit_kw == 20
+    if end == "crash":
+        site.crash()
+        site.owner = None
+        assert (await site.look()).held
+    if end == "timer":
+        site.wait(LEASE_S)
+    elif end in ("lift", "higher"):
+        await site.tell("limit", math.inf if end == "lift" else 70)
+    else:
+        await site.release()
+    assert site.point.limit_kw == 40 and not (await site.look()).held
+
+
+async def test_a_limit_that_the_owner_sets_over_ours_is_theirs():
+    site = Site()
+    await site.tell("limit", 60)
+    site.owner_writes(704, 15, 2500)
+    await site.tell("limit", 60)
+    await site.release()
+    site.wait(LEASE_S)
+    assert site.point.limit_kw == 20
+
+
+async def test_model_123_could_not_bring_the_owners_limit_back_so_it_gets_none():
+    site = Site(Build(series=100))
+    site.owner_writes(123, 5, 5000, 0, 0, 0, 1)
+    assert not (await site.look()).takes_limit
+    assert (await site.order("limit", 20)).result == "failed"
+
+
+@pytest.mark.parametrize("command", [("vars", 5), ("hold",), ("limit", 30)])
+async def test_nothing_is_renewed_once_the_switch_is_at_local(command):
+    site = Site(Build(local_switch=True))
+    await site.place()
+    await site.tell(*command)
+    site.pv.local, writes = True, site.pv.writes
+    assert "local switch" in (await site.order(*command)).detail and site.pv.writes == writes
