@@ -4,24 +4,24 @@ Each command imports what it needs, so that `--help` answers at once.
 """
 
 import asyncio
-import json
+import re
 import sys
-from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TextIO
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from vvcd.cli.app import new_app
 from vvcd.cli.init import DEFAULT_PORT
-from vvcd.errors import InputError, VvcdError, suggest
+from vvcd.errors import InputError, suggest
 
 from .options import (
     MAX_SPEED,
     PLAIN,
     DayFile,
+    Events,
     MeterError,
     Picks,
     PlantFile,
@@ -29,8 +29,10 @@ from .options import (
     SiteOrCase,
     Speed,
     Start,
+    Step,
     check_range,
     check_writable,
+    tell,
     with_picks,
 )
 
@@ -38,6 +40,7 @@ if TYPE_CHECKING:
     from vvcd.site import Site
 
     from .days.day import Day
+    from .plant.switches import Switching
 
 STRATEGIES = ("adaptive", "shi-baran", "volt-var", "local")
 MAX_METER_ERROR_PCT = 20
@@ -79,9 +82,11 @@ def study(
     hours: Annotated[
         float | None, typer.Option(metavar="H", help="How long; else until midnight.")
     ] = None,
-    step: Annotated[
-        int, typer.Option(min=1, max=10, metavar="S", help="The plant's step. Below 10, PV trips.")
-    ] = 10,
+    days: Annotated[
+        str | None, typer.Option(metavar="N", help='Study this many days from --date, or "all".')
+    ] = None,
+    step: Step = 10,
+    event: Events = None,
     trace: Annotated[
         Path | None, typer.Option(metavar="CSV", help="Write the taps and vars of every step.")
     ] = None,
@@ -91,14 +96,17 @@ def study(
     as_json: Annotated[bool, typer.Option("--json", help="Print the score as JSON.")] = False,
     picks: Picks = PLAIN,
 ) -> None:
-    """Run a day in virtual time through the daemon's own cycle, and score it."""
-    from .study.run import notes_on, run_study
-    from .study.terminal import print_scores, progress_for
+    """Run a day, or many, in virtual time through the daemon's own cycle, and score it."""
+    from .days.choose import choose_days
+    from .study.command import StudyCommand
+    from .study.run import run_study
 
     check_range("--meter-error", meter_error, 0, MAX_METER_ERROR_PCT)
     start_s = _seconds(start)
     if hours is not None:
         check_range("--hours", hours, 0.01, 24 - start_s / 3600)
+    if days is not None and trace:
+        raise InputError("--trace holds one day. Leave out --days, and pick the day with --date.")
     with _open_site(site) as loaded:
         strategies = _strategies(strategy or [], loaded.control.strategy, report is not None)
         model = loaded.resolve(loaded.feeder)
@@ -106,33 +114,21 @@ def study(
         run = partial(
             run_study,
             loaded,
-            chosen := _load_day(day, picks, plant or model, seed),
             plant_path=plant,
             meter_error_pct=meter_error,
             seed=seed,
             start_s=start_s,
-            step_s=step,
             duration_s=None if hours is None else round(hours * 3600),
+            step_s=step,
+            switching=_switching(event),
         )
-        studies = []
-        for name in strategies:
-            with progress_for(name) as progress:
-                studies.append(run(strategy=name, progress=progress))
-    _tell(notes_on(studies))
-    try:
-        if as_json:
-            first, *others = (result.summary for result in studies)
-            print(json.dumps(first | ({"compared": others} if others else {})), flush=True)
+        command = StudyCommand(loaded, run, strategies, meter_error, as_json, trace, report)
+        if days is None:
+            command.one_day(_load_day(day, picks, plant or model, loaded, seed))
         else:
-            print_scores(studies)
-    finally:  # a closed pipe must not cost the files
-        if trace:
-            _save(trace, studies[0].record.write_trace)
-        if report:
-            from .study.report import render_report
-
-            page = render_report(loaded, chosen, studies, meter_error)
-            _save(report, lambda file: file.write(page))
+            chosen, notes = choose_days(day, picks, plant or model, loaded, days)
+            tell(notes)
+            command.many_days(chosen, notes)
 
 
 @app.command()
@@ -145,13 +141,14 @@ def serve(
     start: Start = "00:00",
     meter_error: MeterError = 0,
     seed: Seed = 1,
+    event: Events = None,
     picks: Picks = PLAIN,
 ) -> None:
     """Serve the site's devices over Modbus/TCP, on a simulated feeder, until stopped."""
     from vvcd.service.host.logs import configure_logs
     from vvcd.site import load_site
 
-    from .live.serve import serve_until_signal
+    from .live.serve import serve_until_signal, step_for
     from .plant.plant import Plant
 
     check_range("--speed", speed, 0.01, MAX_SPEED)
@@ -159,8 +156,16 @@ def serve(
     start_s, loaded = _seconds(start), load_site(site)
     path = plant or loaded.resolve(loaded.feeder)
     configure_logs()
-    chosen = _load_day(day, picks, path, seed)
-    feeder = Plant(path, loaded, chosen, meter_error_pct=meter_error, seed=seed, start_s=start_s)
+    feeder = Plant(
+        path,
+        loaded,
+        _load_day(day, picks, path, loaded, seed),
+        meter_error_pct=meter_error,
+        seed=seed,
+        start_s=start_s,
+        step_s=step_for(speed),
+        switching=_switching(event),
+    )
     asyncio.run(serve_until_signal(loaded, feeder, speed))
 
 
@@ -170,11 +175,8 @@ def print_day(
     site: SiteOrCase = None, day: DayFile = None, seed: Seed = 1, picks: Picks = PLAIN
 ) -> None:
     """Print the day that a study would use, in the plain format."""
-    from .case import FEEDER
-
-    with _open_site(site) if site else nullcontext() as loaded:
-        feeder = loaded.resolve(loaded.feeder) if loaded else FEEDER
-    _load_day(day, picks, feeder, seed).write(sys.stdout)
+    with _open_site(site) as loaded:
+        _load_day(day, picks, loaded.resolve(loaded.feeder), loaded, seed).write(sys.stdout)
 
 
 def _open_site(path: Path | None) -> "AbstractContextManager[Site]":
@@ -185,29 +187,37 @@ def _open_site(path: Path | None) -> "AbstractContextManager[Site]":
     return nullcontext(load_site(path)) if path else built_in_site()
 
 
-def _load_day(path: Path | None, picks: Picks, feeder: Path, seed: int) -> "Day":
-    from .days.file import read_day
-    from .days.generated import cloudy_day
+def _load_day(path: Path | None, picks: Picks, feeder: Path, site: "Site", seed: int) -> "Day":
+    from .days.choose import choose_day
 
-    day = read_day(path, picks) if path else cloudy_day(feeder, seed)
-    _tell(day.notes)
+    day = choose_day(path, picks, feeder, site, seed)
+    tell(day.notes)
     return day
 
 
-def _tell(notes: Iterable[str]) -> None:
-    from vvcd.service.escaping import printable
+def _switching(events: list[str] | None) -> "list[Switching]":
+    from .plant.switches import Switching
 
-    for note in notes:
-        print(printable(note), file=sys.stderr)
+    moves = []
+    for text in events or ():
+        parts = re.fullmatch(r"\s*(.+?)\s+(open|close)\s+(\S+)\s*", text, re.IGNORECASE)
+        if not parts:
+            raise InputError(
+                f'--event "{text}": write it as "11:35 open LINE" or "11:40 close LINE".'
+            )
+        moves.append(
+            Switching(_seconds(parts[1], "--event"), parts[3], parts[2].lower() == "close")
+        )
+    return moves
 
 
-def _seconds(start: str) -> int:
+def _seconds(text: str, option: str = "--start") -> int:
     from .days.day import DAY_S
     from .days.stamps import parse_stamp
 
-    stamp = parse_stamp(start)
+    stamp = parse_stamp(text)
     if stamp is None or stamp.date or stamp.time_s >= DAY_S:
-        raise InputError(f'--start "{start}" is no time of day. Write it as HH:MM, such as 13:30.')
+        raise InputError(f'{option} "{text}" is no time of day. Write it as HH:MM, such as 13:30.')
     return int(stamp.time_s)
 
 
@@ -220,12 +230,3 @@ def _strategies(asked: list[str], own: str, comparing: bool) -> list[str]:
     if comparing and len(asked) < 2:
         names = [*names, *(["volt-var", "local"] if asked else STRATEGIES)]
     return list(dict.fromkeys(names))
-
-
-def _save(path: Path, write: Callable[[TextIO], object]) -> None:
-    try:
-        with path.open("w", encoding="utf-8", newline="") as file:
-            write(file)
-    except OSError as error:
-        raise VvcdError(f"{path}: cannot write it: {error.strerror}.") from None
-    print(f"Wrote {path}", file=sys.stderr)

@@ -4,6 +4,7 @@ import functools
 import inspect
 import math
 import os
+import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from vvcd.errors import InputError
+from vvcd.service.escaping import printable
 
 MAX_SPEED = 10_000  # the daemon's own limit
 
@@ -22,7 +24,7 @@ def _for_day(text: str, metavar: str) -> Any:
 
 @dataclass(frozen=True)
 class Picks:
-    """What to take from a day file that is not in the plain format."""
+    """What to take from a day file that is not in the plain format, or in place of one."""
 
     pv_column: Annotated[str | None, _for_day("The column of sun or PV power.", "NAME")] = None
     pv_scale: Annotated[float, _for_day("Multiplies PV to a share: 0.001 for W/m².", "X")] = 1
@@ -32,6 +34,9 @@ class Picks:
     time_column: Annotated[str | None, _for_day("If several columns hold times.", "NAME")] = None
     date: Annotated[str | None, _for_day("YYYY-MM-DD, or as the file writes it.", "DATE")] = None
     max_gap: Annotated[float | None, _for_day("Interpolate across this long.", "MINUTES")] = None
+    own_shapes: Annotated[
+        bool, typer.Option("--own-shapes", help="Take load and sun from the feeder's own shapes.")
+    ] = False
 
     def scale(self, kind: str) -> float:
         return self.pv_scale if kind == "pv" else self.load_scale
@@ -53,6 +58,13 @@ MeterError = Annotated[
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Of the generated day and the sensors' errors.")]
 Start = Annotated[str, typer.Option(metavar="HH:MM", help="The time of day to start at.")]
+Events = Annotated[
+    list[str] | None,
+    typer.Option(metavar="TEXT", help='Switch a line, as in "11:35 open sw4". Repeat it.'),
+]
+Step = Annotated[
+    int, typer.Option(min=1, max=10, metavar="S", help="The plant's step. Below 10, PV can trip.")
+]
 Speed = Annotated[float, typer.Option(metavar="X", help="Simulated seconds in a real one.")]
 
 
@@ -71,7 +83,9 @@ def with_picks(command: Callable[..., None]) -> Callable[..., None]:
             check_range("--max-gap", picks.max_gap, 0, 1440)
         if picks.load is not None and picks.load_column:
             raise InputError("--load and --load-column both give the load. Leave one out.")
-        if picks != PLAIN and given["day"] is None:
+        if picks.own_shapes and given["day"]:
+            raise InputError("--own-shapes and --day both give the day. Leave one out.")
+        if picks not in (PLAIN, Picks(own_shapes=True, date=picks.date)) and not given["day"]:
             raise InputError("The options that read a day file need one: give --day.")
         command(**given, picks=picks)
 
@@ -79,6 +93,11 @@ def with_picks(command: Callable[..., None]) -> Callable[..., None]:
     gather.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     gather.__annotations__ = {p.name: p.annotation for p in parameters}
     return gather
+
+
+def tell(notes: Iterable[str]) -> None:
+    for note in notes:
+        print(printable(note), file=sys.stderr)
 
 
 def check_range(option: str, value: float, low: float, high: float) -> float:

@@ -2,8 +2,8 @@
 
 import csv
 from bisect import bisect_right
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TextIO
@@ -37,10 +37,12 @@ class Day:
     columns: tuple[str, ...]  # "load", "pv", "load.NAME" or "pv.NAME"
     values: Floats  # times x columns
     notes: tuple[str, ...] = ()  # what reading it had to assume
+    # More elements, by the column of `values` that they share. "kvar.NAME" drives a load's vars.
+    shared: Mapping[str, int] = field(default_factory=dict)
 
     @cached_property
-    def _indices(self) -> dict[str, int]:
-        return {name: place for place, name in enumerate(self.columns)}
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.columns)} | dict(self.shared)
 
     def at(self, time_s: float) -> Floats:
         """Each column, interpolated. The first and last rows hold, and the day repeats."""
@@ -53,7 +55,7 @@ class Day:
         return row
 
     def column_for(self, kind: str, element: str) -> int:
-        place = self._indices.get(f"{kind}.{element}", self._indices.get(kind))
+        place = self.places.get(f"{kind}.{element}", self.places.get(kind))
         if place is None:
             raise InputError(
                 f'{self.name}: no column drives {kind} "{element}". Add one named "{kind}".'
@@ -72,7 +74,9 @@ class Day:
 
     def write(self, file: TextIO) -> None:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time", *self.columns])
+        places = {name: i for name, i in self.places.items() if name.startswith(("load", "pv"))}
+        writer.writerow(["time", *places])
         for time_s, row in zip(self.times_s, self.values, strict=True):
+            cells = [f"{value:.6g}" for value in row.tolist()]
             clock = clock_text(time_s) if time_s < DAY_S else "24:00:00"
-            writer.writerow([clock, *(f"{value:.6g}" for value in row.tolist())])
+            writer.writerow([clock, *(cells[place] for place in places.values())])

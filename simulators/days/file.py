@@ -1,7 +1,8 @@
-"""Read a day file, or one day of a logger's export. What is in doubt is named, never guessed."""
+"""Read a day file, or days of a logger's export. What is in doubt is named, never guessed."""
 
 import re
 from collections.abc import Iterator
+from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,11 +12,14 @@ from vvcd.errors import InputError, suggest
 
 from ..options import PLAIN, Picks
 from .check import MOST, Column, find_gaps
+from .dates import list_dates, match_date, read_dates
 from .day import DAY_S, Day, Floats, clock_text, typical_load
 from .sheet import Sheet, decimal_mark, is_ambiguous, open_sheet, parse_number
 from .stamps import Stamp, parse_stamp, readings
 
 MISSING_WORDS = {"", "-", "--", "?", "na", "n/a", "#n/a", "null", "none", "missing"}
+MOST_LEFT_OUT = 0.1  # of many days: a clock change spoils one, and a wrong scale spoils most
+MOST_NOTES = 5
 
 
 class _Entry(NamedTuple):
@@ -23,22 +27,74 @@ class _Entry(NamedTuple):
     stamp: Stamp
 
 
+class _DayFile:
+    def __init__(self, path: Path, picks: Picks) -> None:
+        wanted = {_key(name) for name in (picks.load_column, picks.pv_column) if name}
+        sheet = open_sheet(path, lambda name: _key(name) in wanted or bool(_plain_name(name)))
+        self.sheet, self._picks = sheet, picks
+        self.notes: list[str] = []
+        time_place, date_place = _find_time(sheet, picks)
+        self._columns = _find_columns(sheet, picks, {time_place, date_place}, self.notes)
+        self.entries = _close_last_day(list(_entries(sheet, time_place, date_place)))
+        self.dates = list(dict.fromkeys(entry.stamp.date for entry in self.entries))
+
+    def numbers(self, entries: list[_Entry]) -> Floats:
+        return _numbers(self.sheet, entries, self._columns, self._picks)
+
+    def day(self, name: str, entries: list[_Entry], numbers: Floats, notes: list[str]) -> Day:
+        path, picks = self.sheet.path, self._picks
+        lines, times_s, values = _in_order(self.sheet, entries, numbers)
+        for index, (key, place) in enumerate(self._columns.items()):
+            column = Column(path, lines, times_s, f'"{self.sheet.header[place]}"', key, picks)
+            values[:, index] = column.clean(values[:, index], notes)
+        notes += find_gaps(path, lines, times_s, values, picks)
+        day = Day(name, times_s.tolist(), tuple(self._columns), values, tuple(notes))
+        return day if picks.load is None else _with_load(day, picks.load)
+
+
 def read_day(path: Path, picks: Picks = PLAIN) -> Day:
-    wanted = {_key(name) for name in (picks.load_column, picks.pv_column) if name}
-    sheet = open_sheet(path, lambda name: _key(name) in wanted or bool(_plain_name(name)))
-    notes: list[str] = []
-    time_place, date_place = _find_time(sheet, picks)
-    columns = _find_columns(sheet, picks, {time_place, date_place}, notes)
-    entries = _one_day(sheet, list(_entries(sheet, time_place, date_place)), picks)
-    lines, times_s, values = _in_order(sheet, entries, _numbers(sheet, entries, columns, picks))
-    for index, (name, place) in enumerate(columns.items()):
-        where = f'"{sheet.header[place]}"'
-        values[:, index] = Column(path, lines, times_s, where, name, picks).clean(
-            values[:, index], notes
+    file = _DayFile(path, picks)
+    entries = file.entries
+    if picks.date:
+        chosen = match_date(file.sheet, file.dates, picks.date)
+        entries = [entry for entry in entries if entry.stamp.date in chosen]
+    elif len({frozenset(readings(text).values()) for text in file.dates}) > 1:
+        raise InputError(
+            f"{path}: it holds {list_dates(file.dates)}. Pick one with --date, "
+            "or study them with --days all."
         )
-    notes += find_gaps(path, lines, times_s, values, picks)
-    day = Day(str(path), times_s.tolist(), tuple(columns), values, tuple(notes))
-    return day if picks.load is None else _with_load(day, picks.load)
+    return file.day(str(path), entries, file.numbers(entries), file.notes)
+
+
+def read_days(path: Path, picks: Picks, count: int | None) -> tuple[dict[date, Day], list[str]]:
+    """`count` days from the picked date or the first, or all. A few bad days are left out."""
+    file = _DayFile(path, picks)
+    meant = read_dates(file.sheet, file.dates, file.notes)
+    texts = match_date(file.sheet, file.dates, picks.date) if picks.date else file.dates
+    first = min(meant[text] for text in texts)
+    chosen = set(sorted({on for on in meant.values() if on >= first})[:count])
+    if count and len(chosen) < count:
+        raise InputError(f"{path}: it has only {len(chosen)} days from {first}. Give --days all.")
+    entries = [entry for entry in file.entries if meant[entry.stamp.date] in chosen]
+    rows: dict[date, list[int]] = {on: [] for on in sorted(chosen)}
+    for row, entry in enumerate(entries):
+        rows[meant[entry.stamp.date]].append(row)
+    numbers, days, faults = file.numbers(entries), {}, {}
+    for on, own in rows.items():
+        try:
+            days[on] = file.day(f"{path} on {on}", [entries[i] for i in own], numbers[own], [])
+        except InputError as fault:
+            faults[on] = fault
+    if len(faults) > MOST_LEFT_OUT * len(rows):
+        raise next(iter(faults.values()))
+    assumed = list(dict.fromkeys(note for day in days.values() for note in day.notes))
+    if len(assumed) > MOST_NOTES:
+        assumed[MOST_NOTES:] = [f"{path}: and {len(assumed) - MOST_NOTES} more such notes."]
+    return days, [
+        *file.notes,
+        *assumed,
+        *(f"{on} is left out: {why}" for on, why in faults.items()),
+    ]
 
 
 def _key(name: str) -> str:
@@ -119,56 +175,13 @@ def _entries(sheet: Sheet, time_place: int, date_place: int | None) -> Iterator[
         yield _Entry(line, stamp if date_place is None else stamp._replace(date=cells[date_place]))
 
 
-def _one_day(sheet: Sheet, entries: list[_Entry], picks: Picks) -> list[_Entry]:
-    """The rows of the chosen date. A last row at 00:00 closes the day before it."""
-    times_s = [entry.stamp.time_s for entry in entries]
-    if len(entries) > 2 and times_s[0] < times_s[1] and times_s[-1] == 0:
-        entries[-1] = _Entry(entries[-1].line, Stamp(entries[-2].stamp.date, DAY_S))
-    dates = list(dict.fromkeys(entry.stamp.date for entry in entries))
-    if picks.date:
-        chosen = _match_date(sheet, dates, picks.date)
-        return [entry for entry in entries if entry.stamp.date in chosen]
-    if len({frozenset(readings(text).values()) for text in dates}) > 1:
-        raise InputError(f"{sheet.path}: it holds {_list_dates(dates)}. Pick one with --date.")
+def _close_last_day(entries: list[_Entry]) -> list[_Entry]:
+    """A last row at 00:00 closes the day before it."""
+    if len(entries) > 2 and entries[0].stamp.time_s < entries[1].stamp.time_s:
+        (_, before), (line, last) = entries[-2:]
+        if last.time_s == 0:
+            entries[-1] = _Entry(line, Stamp(before.date, DAY_S))
     return entries
-
-
-def _list_dates(dates: list[str]) -> str:
-    if len(dates) > 6:
-        return f"{len(dates)} dates, from {dates[0]} to {dates[-1]}"
-    return ", ".join(dates)
-
-
-def _match_date(sheet: Sheet, dates: list[str], wanted: str) -> set[str]:
-    if wanted in dates:
-        return {wanted}
-    if not any(dates):
-        raise InputError(f"{sheet.path}: it has no dates. Leave out --date.")
-    meant = set(readings(wanted).values())
-    if len(meant) != 1:
-        raise InputError(
-            f'--date "{wanted}" is {"ambiguous" if meant else "no date"}. Write it as YYYY-MM-DD, '
-            f"or exactly as {sheet.path.name} does: {_list_dates(dates)}."
-        )
-    read = {text: readings(text) for text in dates}
-    orders = {"ymd", "dmy", "mdy"}.intersection(*read.values()) or {"ymd", "dmy", "mdy"}
-    hint = re.search(r"dd.mm.yy|mm.dd.yy", " ".join(sheet.header).lower())
-    if hint and len(orders) > 1:
-        orders = {"dmy" if hint[0].startswith("d") else "mdy"}
-    meanings = {
-        text: {day for order, day in read[text].items() if order in orders} for text in dates
-    }
-    matches = {text for text in dates if meant <= meanings[text]}
-    for text in sorted(matches):
-        if len(meanings[text]) > 1:
-            either = " or ".join(f"{day.day} {day:%B %Y}" for day in sorted(meanings[text]))
-            raise InputError(
-                f'{sheet.path}: the date "{text}" is ambiguous: {either}. '
-                f"Give it as the file writes it: --date {text}"
-            )
-    if not matches:
-        raise InputError(f"{sheet.path}: no row is dated {wanted}. It holds {_list_dates(dates)}.")
-    return matches
 
 
 def _numbers(sheet: Sheet, entries: list[_Entry], columns: dict[str, int], picks: Picks) -> Floats:

@@ -3,6 +3,7 @@
 import re
 from calendar import month_abbr
 from datetime import date
+from functools import lru_cache
 from typing import NamedTuple
 
 from .day import DAY_S
@@ -41,6 +42,7 @@ def parse_stamp(text: str) -> Stamp | None:
     return Stamp(match["date"], time_s) if not match["date"] or readings(match["date"]) else None
 
 
+@lru_cache(maxsize=4096)  # a year by the minute repeats each date 1,440 times
 def readings(text: str) -> dict[str, date]:
     """Each date that the text could mean, by the order of its parts: "ymd", "dmy" or "mdy"."""
     text = _WEEKDAY.sub("", text.strip().lower())

@@ -21,11 +21,11 @@ from ..case import FEEDER, built_in_site
 from ..days.day import clock_text
 from ..days.generated import cloudy_day
 from ..devices.server import serving
-from ..plant.plant import STEP_S, Plant, State
+from ..plant.plant import Plant, State
 from ..study.record import Record
-from ..study.run import Study, run_study, worth_keeping
+from ..study.run import UNSUPERVISED, Study, curves_asked, run_study, worth_keeping
 from ..study.terminal import print_scores
-from .serve import Simulator
+from .serve import Simulator, step_for
 from .view import View, open_view
 
 PORTS = 16  # more than the built-in case needs
@@ -36,14 +36,21 @@ REFRESH_S = 0.25
 def run_demo(speed: float, start_s: int, duration_s: int, seed: int, port: int) -> None:
     day = cloudy_day(FEEDER, seed)
     with built_in_site(_free_ports(port)) as site:
-        plant = Plant(FEEDER, site, day, start_s=start_s)
-        study = asyncio.run(_Demo(site, plant, speed, duration_s // STEP_S).run())
-        ran_s = study.record.count * STEP_S
-        local = run_study(site, day, strategy="local", start_s=start_s, duration_s=ran_s)
-    held = sum(s.held for s in plant.steppers)
-    held += sum(point.setpoint_kvar is not None for point in plant.inverters.points)
+        step_s = step_for(speed)
+        plant = Plant(FEEDER, site, day, start_s=start_s, step_s=step_s)
+        study = asyncio.run(_Demo(site, plant, speed, duration_s // step_s).run())
+        ran_s = study.record.count * step_s
+        others = [
+            run_study(site, day, strategy=name, start_s=start_s, duration_s=ran_s, step_s=step_s)
+            for name in UNSUPERVISED
+        ]
+    held = sum(stepper.held for stepper in plant.steppers)
+    held += sum(
+        (point.setpoint_kvar, point.curve, point.limit_kw) != (None, None, None)
+        for point in plant.inverters.points
+    )
     print(f"\nSummary, {clock_text(start_s)[:5]} to {clock_text(start_s + ran_s)[:5]}\n")
-    print_scores([study, local])
+    print_scores([each.summary for each in (study, *others)])
     print(
         f"{held} devices were not handed back; their leases would run out."
         if held
@@ -109,6 +116,7 @@ class _Demo:
             setpoint_writes=counts.get("setpoint_writes", 0),
             lease_renewals=counts.get("lease_renewals", 0),
             escalations=sum(counts.get("escalations", {}).values()),
+            curves=curves_asked(simulator.rack),
             inverters=len(self._site.inverter),
         )
 
@@ -124,7 +132,9 @@ class _Demo:
 
     def _after_step(self, state: State) -> None:
         record = self._record
-        while not self._stop.is_set() and state.time_s >= self._start_s + record.count * STEP_S:
+        while (
+            not self._stop.is_set() and state.time_s >= self._start_s + record.count * record.step_s
+        ):
             if record.count < self._steps:
                 record.add(state)
             else:

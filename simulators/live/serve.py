@@ -20,6 +20,11 @@ FINEST_STEP_S = 1  # simulated: about how often real devices refresh their regis
 LOG_EVERY_S = 900  # simulated
 
 
+def step_for(speed: float) -> int:
+    """The plant's step at this speed, in simulated seconds."""
+    return round(min(max(SHORTEST_PAUSE_S * speed, FINEST_STEP_S), STEP_S))
+
+
 class Simulator:
     def __init__(self, site: Site, plant: Plant, speed: float) -> None:
         self.plant, self._speed = plant, speed
@@ -27,8 +32,7 @@ class Simulator:
 
     async def run(self, stop: asyncio.Event, after_step: Callable[[State], None]) -> None:
         """Keep the plant at the clock's time. A slow plant takes longer steps, and never lags."""
-        step_s = min(max(SHORTEST_PAUSE_S * self._speed, FINEST_STEP_S), STEP_S)
-        period_s = min(step_s / self._speed, FINEST_STEP_S)
+        period_s = min(step_for(self._speed) / self._speed, FINEST_STEP_S)
         start_s, began_s = self.plant.state.time_s, time.monotonic()
         while not stop.is_set():
             now_s = time.monotonic()

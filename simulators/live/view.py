@@ -19,7 +19,7 @@ from ..study.record import Record
 from ..study.verdict import duration
 
 LINE_EVERY_S = 300  # simulated, when piped
-HISTORY_STEPS = 6  # one character of a sparkline is a minute
+HISTORY_S = 60  # one character of a sparkline
 BEYOND_BAND_PU = 0.02  # how much more than the band the voltage gauge shows
 LABEL_WIDTH, VALUE_WIDTH = 8, 25
 BLOCKS = "▁▂▃▄▅▆▇█"
@@ -100,7 +100,8 @@ class View:
         volts = f"{state.v_min_pu:.3f} to {state.v_max_pu:.3f} pu"
         reach = (band.v_min_pu - BEYOND_BAND_PU, band.v_max_pu + BEYOND_BAND_PU)
         marks = (band.v_min_pu, band.v_max_pu)
-        recent = slice(max(record.count - width * HISTORY_STEPS, 0), record.count)
+        every = HISTORY_S // record.step_s
+        recent = slice(max(record.count // every - width + 1, 0) * every, record.count, every)
         pv_kw = record.pv_kw[recent].sum(axis=1).astype(float)
         peak_kw = sum(point.peak_kw for point in plant.inverters.points)
         kvar = float(state.pv_kvar.sum())
@@ -115,12 +116,12 @@ class View:
             (
                 "PV",
                 Text(f"{state.pv_kw.sum():,.0f} kW"),
-                _sparkline(pv_kw / peak_kw, recent.start, "yellow"),
+                _sparkline(pv_kw / peak_kw, "yellow"),
             ),
             (
                 "Load",
                 Text(f"{state.load_kw:,.0f} kW, loss {state.loss_kw:.0f} kW"),
-                _sparkline(record.series("load_kw")[recent] / peak_kw, recent.start, "blue"),
+                _sparkline(record.series("load_kw")[recent] / peak_kw, "blue"),
             ),
             (
                 "Vars",
@@ -202,7 +203,6 @@ def _gauge(
     return text
 
 
-def _sparkline(shares: Floats, first_step: int, colour: str) -> Text:
-    minutes = shares[-first_step % HISTORY_STEPS :: HISTORY_STEPS]  # the same ones as it scrolls
-    levels = np.clip(minutes * len(BLOCKS), 0, len(BLOCKS) - 1).astype(int)
+def _sparkline(shares: Floats, colour: str) -> Text:
+    levels = np.clip(shares * len(BLOCKS), 0, len(BLOCKS) - 1).astype(int)
     return Text("".join(BLOCKS[level] for level in levels), colour)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from math import inf
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,6 +46,10 @@ class State(NamedTuple):
     outside: NDArray[np.bool_]  # likewise
 
 
+def open_plant(path: Path, site: Site) -> Any:
+    return open_circuit(path)
+
+
 class Plant:
     """`points` has the site's devices by name; the rest of the feeder runs by itself.
 
@@ -70,7 +74,7 @@ class Plant:
         """`volt_var` puts every inverter on the default curve. Unsupervised, it has no points."""
         self.path, self.step_s, self._start_s = feeder_path, step_s, start_s
         self.unsettled_steps = 0  # in which the file's own controls ran out of iterations
-        self.dss = dss = open_circuit(feeder_path)
+        self.dss = dss = open_plant(feeder_path, site)
         self._day, self._drive = day, Drive(dss, feeder_path, day, start_s)
         self._prepare_solver()
         self._solve(start_s, controls=not volt_var)

@@ -1,7 +1,8 @@
 """What the plant did, step by step, and its score."""
 
 import csv
-from typing import TextIO
+from collections.abc import Iterable
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -20,6 +21,10 @@ SERIES = (
 )
 
 
+def longest_first(nodes: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    return sorted(nodes, key=lambda node: (-node["violation_s"], -abs(node["furthest_pu"] - 1)))
+
+
 class Record:
     """Keeps totals and extremes, and every node's voltage only at the highest and the lowest."""
 
@@ -31,6 +36,8 @@ class Record:
         self.pv_kw = np.zeros((steps, inverters), dtype=np.float32)
         self.pv_kvar = np.zeros((steps, inverters), dtype=np.float32)
         self.lowest = self.highest = plant.state
+        self._steps_outside = np.zeros(len(plant.nodes), dtype=int)
+        self._furthest_pu = np.ones(len(plant.nodes))
 
     def add(self, state: State) -> None:
         row = self.count
@@ -41,7 +48,27 @@ class Record:
             self.lowest = state
         if row == 0 or state.v_max_pu > self.highest.v_max_pu:
             self.highest = state
+        if state.out_of_band:
+            self._count_outside(state)
         self.count += 1
+
+    def _count_outside(self, state: State) -> None:
+        volts_pu, furthest_pu = state.voltages_pu, self._furthest_pu
+        further = (np.abs(volts_pu - 1) > np.abs(furthest_pu - 1)) | (self._steps_outside == 0)
+        np.copyto(furthest_pu, volts_pu, where=state.outside & further)
+        self._steps_outside += state.outside
+
+    def nodes_outside(self) -> list[dict[str, Any]]:
+        """Each node that left its band, for how long and how far; the longest first."""
+        nodes = [
+            {
+                "node": self.plant.nodes[i],
+                "violation_s": int(self._steps_outside[i]) * self.step_s,
+                "furthest_pu": round(float(self._furthest_pu[i]), 4),
+            }
+            for i in np.flatnonzero(self._steps_outside)
+        ]
+        return longest_first(nodes)
 
     def series(self, name: str) -> Floats:
         return self._series[: self.count, SERIES.index(name)]

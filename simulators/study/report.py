@@ -14,10 +14,12 @@ from vvcd.site import Site, TapChanger
 
 from ..days.day import Day, clock_text
 from . import charts
+from .calendar import calendar
+from .period import Period
 from .run import Study, notes_on
-from .verdict import figures, verdict
+from .verdict import counted, duration, score_rows, verdict
 
-MOST_LISTED = 500  # rows of moves or of alarms for one strategy
+MOST_LISTED = 500  # rows of moves, nodes or alarms for one strategy
 
 
 def moves_of(study: Study, site: Site) -> list[charts.Move]:
@@ -40,16 +42,22 @@ def moves_of(study: Study, site: Site) -> list[charts.Move]:
 
 
 def render_report(
-    site: Site, day: Day, studies: Sequence[Study], meter_error_pct: float = 0
+    site: Site,
+    day: Day,
+    studies: Sequence[Study],
+    meter_error_pct: float = 0,
+    cautions: Sequence[str] = (),
+    period: Period | None = None,
 ) -> str:
-    """The first of the studies is the one that is judged."""
-    record = studies[0].record
+    """The first of the studies is the one that is judged. In a period, `day` is its worst."""
+    record, summaries = studies[0].record, [study.summary for study in studies]
     plant, start_s = record.plant, record.series("time_s")[0]
     moves = [moves_of(study, site) for study in studies]
     largest = int(plant.inverters.rating_kva.argmax()) if plant.inverters.names else None
     has_taps = any(stepper.column.startswith("tap.") for stepper in plant.steppers)
     with charts.style():
         pictures = {
+            "calendar": period and _svg(calendar(period)),
             "day": _svg(charts.load_and_pv(studies)),
             "voltages": _svg(charts.voltages(studies, site)),
             "taps": _svg(charts.taps(studies, moves)) if has_taps else None,
@@ -57,30 +65,34 @@ def render_report(
             "loss": _svg(charts.loss(studies)),
             "profiles": _svg(charts.profiles(studies, site)),
         }
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters["clock"] = clock_text
-    template = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     end = clock_text(start_s + record.count * record.step_s)[:5].replace("00:00", "24:00")
-    return environment.from_string(template).render(
+    return _template().render(
         site=site,
-        day=day,
-        notes=notes_on(studies) + list(day.notes),
+        cautions=cautions,
+        notes=dict.fromkeys([*(period.notes if period else notes_on(studies)), *day.notes]),
         day_name=Path(day.name).name,
-        period=f"{clock_text(start_s)[:5]} to {end}",
+        hours=f"{clock_text(start_s)[:5]} to {end}",
         plant=plant,
         model_name=site.resolve(site.feeder).name,
         meter_error_pct=meter_error_pct,
-        studies=studies,
-        verdict=verdict(studies),
-        figures=figures(studies),
-        colours=charts.COLOURS,
+        period=period,
+        totals=period.summaries if period else summaries,
+        summaries=summaries,
         pictures=pictures,
         moves=moves,
         inverter=None if largest is None else plant.inverters.names[largest],
-        most=MOST_LISTED,
     )
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(
+        clock=clock_text, duration=duration, counted=counted, rows=score_rows, verdict=verdict
+    )
+    text = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
+    return environment.from_string(text, {"colours": charts.COLOURS, "most": MOST_LISTED})
 
 
 def _svg(figure: Figure) -> Markup:

@@ -3,16 +3,20 @@
 import asyncio
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from vvcd.control.intents import some
+from vvcd.errors import VvcdError
 from vvcd.grid.floating import floating_nodes
 from vvcd.site import Site
 from vvcd.values import Event
 
-from ..days.day import DAY_S, Day
+from ..days.day import DAY_S, Day, clock_text
+from ..devices.rack import Rack
 from ..plant.plant import STEP_S, Plant
+from ..plant.protection import HIGH_PU, LOW_PU
 from ..plant.switches import Switching
 from ..plant.wiring import bus_of
 from .bench import Bench
@@ -32,6 +36,7 @@ class Study:
     setpoint_writes: int = 0
     lease_renewals: int = 0
     escalations: int = 0
+    curves: int = 0  # requests to adopt one
     inverters: int = 0  # those that vvcd drives
     notes: tuple[str, ...] = ()  # what the score would mislead about
 
@@ -39,16 +44,28 @@ class Study:
     def alarms(self) -> list[tuple[int, Event]]:
         return [(time_s, event) for time_s, event in self.events if event.kind == "alarm"]
 
-    @property
+    @cached_property
     def summary(self) -> dict[str, Any]:
-        inverters = max(self.inverters, 1)
+        inverters, nodes = max(self.inverters, 1), self.record.nodes_outside()
         return {
             "strategy": self.strategy,
             **self.record.score(),
             "setpoint_writes_per_inverter": round(self.setpoint_writes / inverters, 1),
             "lease_renewals_per_inverter": round(self.lease_renewals / inverters, 1),
             "escalations": self.escalations,
+            "curves_per_inverter": round(self.curves / inverters, 1),
             "alarms": len(self.alarms),
+            "alarm_texts": [
+                {
+                    "time": clock_text(time_s),
+                    "kind": alarm.data.get("alarm", ""),
+                    "subject": alarm.data.get("subject", ""),
+                    "message": alarm.message,
+                }
+                for time_s, alarm in self.alarms
+            ],
+            "nodes_out_of_band": len(nodes),
+            "nodes": nodes,
         }
 
 
@@ -84,7 +101,7 @@ def run_study(
         for step in range(steps):
             record.add(plant.step(start_s + step * step_s))
             progress((step + 1) / steps)
-        return Study(strategy, record, [])
+        return Study(strategy, record, [], notes=_notes_on_plant(record))
     # Margins shrink with the poll period, so the controller must know the one that it gets.
     poll_s = max(site.control.poll_s, step_s)
     control = site.control.model_copy(update={"strategy": strategy, "poll_s": poll_s})
@@ -109,6 +126,7 @@ async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
         progress(step / (unscored + steps))
     status = bench.cycle.status()
     record, before = Record(bench.plant, steps), status.counts
+    curves_before = curves_asked(bench.rack)
     events = [
         (
             bench.time_s,
@@ -132,11 +150,32 @@ async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
         lease_renewals=after.lease_renewals - before.lease_renewals,
         escalations=sum(after.escalations.values()) - sum(before.escalations.values()),
         inverters=len(bench.site.inverter),
-        notes=_notes(bench),
+        curves=curves_asked(bench.rack) - curves_before,
+        notes=(*_notes_on_plant(record), *_notes_on_floating(bench)),
     )
 
 
-def _notes(bench: Bench) -> tuple[str, ...]:
+def curves_asked(rack: Rack) -> int:
+    return sum(getattr(rack.device(entry.name), "adoptions", 0) for entry in rack.site.inverter)
+
+
+def _notes_on_plant(record: Record) -> tuple[str, ...]:
+    plant, notes = record.plant, []
+    if plant.unsettled_steps:
+        notes.append(
+            f"At times the controls in {plant.path.name} did not settle, and were left where "
+            "their last iteration put them. Raise MaxControlIter in it, or damp them."
+        )
+    abnormal = record.lowest.v_min_pu < LOW_PU or record.highest.v_max_pu > HIGH_PU
+    if abnormal and plant.step_s == STEP_S and plant.inverters.names:
+        notes.append(
+            f"Voltages left {LOW_PU} to {HIGH_PU} pu, where real inverters trip. "
+            "Give --step 5 or less to simulate that."
+        )
+    return tuple(notes)
+
+
+def _notes_on_floating(bench: Bench) -> tuple[str, ...]:
     feeder = bench.station.feeder
     floating = {feeder.nodes[node] for node in floating_nodes(feeder).nonzero()[0]}
     if not (buses := sorted({bus_of(node) for node in floating & set(bench.plant.nodes)})):
@@ -145,6 +184,16 @@ def _notes(bench: Bench) -> tuple[str, ...]:
         f"The score counts ungrounded buses to which vvcd applies no band: {some(buses)}. "
         "Add them to ignore_buses to leave them out.",
     )
+
+
+def attempt(run: Callable[..., Study], strategy: str, **options: Any) -> Study | VvcdError:
+    """One strategy's failure, of whatever kind, must not lose the others' scores."""
+    try:
+        return run(strategy=strategy, **options)
+    except VvcdError as error:
+        return error
+    except Exception as error:
+        return VvcdError(f"The study stopped on a fault in vvcd: {error!r}.")
 
 
 def notes_on(studies: Iterable[Study]) -> list[str]:

@@ -11,20 +11,19 @@ from rich.table import Table
 
 from vvcd.service.escaping import printable
 
-from ..days.day import clock_text
-from .run import Progress, Study
-from .verdict import figures, verdict
+from .run import Progress
+from .verdict import Summary, counted, score_rows, verdict, worst_nodes
 
-ALARMS_SHOWN = 5  # the report has them all
+ALARMS_SHOWN, NODES_SHOWN = 5, 3  # the report has more
 
 
 @contextmanager
-def progress_for(strategy: str) -> Iterator[Progress]:
-    """A bar on a terminal; elsewhere a line for each quarter."""
+def progress_for(label: str, lines: int = 4) -> Iterator[Progress]:
+    """A bar on a terminal; elsewhere a few lines."""
     on_terminal = sys.stderr.isatty()
-    parts, done = 200 if on_terminal else 4, 0
+    parts, done = 200 if on_terminal else lines, 0
     bar = Bar(console=Console(stderr=True), transient=True, redirect_stdout=False)
-    task = bar.add_task(strategy, total=1)
+    task = bar.add_task(label, total=1)
 
     def advance(share: float) -> None:
         nonlocal done
@@ -32,7 +31,7 @@ def progress_for(strategy: str) -> Iterator[Progress]:
             done = int(share * parts)
             bar.update(task, completed=share)
             if not on_terminal:
-                print(f"{strategy}: {done / parts:.0%}", file=sys.stderr, flush=True)
+                print(f"{label}: {done / parts:.0%}", file=sys.stderr, flush=True)
 
     if on_terminal:
         with bar:
@@ -41,17 +40,24 @@ def progress_for(strategy: str) -> Iterator[Progress]:
         yield advance
 
 
-def print_scores(studies: Sequence[Study]) -> None:
+def print_scores(summaries: Sequence[Summary]) -> None:
     table = Table("", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for study in studies:
-        table.add_column(study.strategy, justify="right")
-    for name, cells in figures(studies):
+    for summary in summaries:
+        table.add_column(summary["strategy"], justify="right", no_wrap=True)
+    for name, cells in score_rows(summaries):
         table.add_row(name, *cells)
+    first, alarms = summaries[0], summaries[0]["alarm_texts"]
+    lines = ["", *verdict(summaries)]
+    if "days" in first:
+        days = counted(len(first["days"]), "day")
+        lines.append(
+            f"Totals of {days}. The worst under {first['strategy']} was {first['worst_day']}."
+        )
+    lines += filter(None, [worst_nodes(first, NODES_SHOWN)])
+    for alarm in alarms[:ALARMS_SHOWN]:
+        lines.append(f"{alarm.get('date', '')} {alarm['time']} alarm: {alarm['message']}".lstrip())
+    if len(alarms) > ALARMS_SHOWN:
+        lines.append(f"and {len(alarms) - ALARMS_SHOWN:,} more alarms")
     console = Console(highlight=False, markup=False, emoji=False)
     console.print(table)
-    console.print("\n" + "\n".join(filter(None, verdict(studies))), soft_wrap=True)
-    alarms = studies[0].alarms
-    for time_s, alarm in alarms[:ALARMS_SHOWN]:
-        console.print(f"{clock_text(time_s)} alarm: {printable(alarm.message)}", soft_wrap=True)
-    if len(alarms) > ALARMS_SHOWN:
-        console.print(f"and {len(alarms) - ALARMS_SHOWN} more alarms")
+    console.print("\n".join(map(printable, lines)), soft_wrap=True)

@@ -3,23 +3,32 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .run import Study
+from .run import UNSUPERVISED, Study
 
 COMPARABLE_KWH = 10  # scores are rounded to 0.1 kWh, which would blur a percentage of less
+
+Summary = dict[str, Any]  # as --json prints it
 
 
 def duration(seconds: float) -> str:
     hours, minutes = divmod(round(seconds / 60), 60)
     if seconds < 600:
         return f"{seconds:.0f} s"
-    return " ".join(f"{count} {unit}" for count, unit in ((hours, "h"), (minutes, "min")) if count)
+    parts = ((hours, "h"), (minutes, "min"))
+    return " ".join(f"{count:,} {unit}" for count, unit in parts if count)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 _count, _pu, _kwh = "{:,.0f}".format, "{:.4f} pu".format, "{:,.1f} kWh".format
 _PLANT: dict[str, tuple[str, Callable[[Any], str]]] = {
     "violation_s": ("Time out of band", duration),
     "tap_steps": ("Tap steps", _count),
-    "loss_kwh": ("Loss", _kwh),
+    "loss_kwh": ("Line loss", _kwh),
+    "pv_lost_kwh": ("PV energy lost", _kwh),
+    "nodes_out_of_band": ("Nodes out of band", _count),
     "v_min": ("Lowest voltage", _pu),
     "v_max": ("Highest voltage", _pu),
     "import_kwh": ("Energy from the source", _kwh),
@@ -29,47 +38,62 @@ _PLANT: dict[str, tuple[str, Callable[[Any], str]]] = {
 _CONTROLLER: dict[str, tuple[str, Callable[[Any], str]]] = {
     "escalations": ("Escalations", _count),
     "setpoint_writes_per_inverter": ("Set points per inverter", _count),
+    "curves_per_inverter": ("Curves per inverter", "{:,.1f}".format),
     "alarms": ("Alarms", _count),
 }
+_ONLY_IF_ANY = ("capacitor_switches", "curves_per_inverter")
+_NAMES = {"local": "the feeder's own controls", "volt-var": "the default volt-var curve"}
 
 
 def figures(studies: Sequence[Study]) -> list[tuple[str, list[str]]]:
-    """One row for each figure, with a cell for each study. The first three rows matter most."""
-    summaries = [study.summary for study in studies]
-    has_banks = any(s.column.startswith("cap.") for s in studies[0].record.plant.steppers)
+    return score_rows([study.summary for study in studies])
+
+
+def score_rows(summaries: Sequence[Summary]) -> list[tuple[str, list[str]]]:
+    """One row for each figure, with a cell for each strategy. The first three rows matter most."""
     rows = []
     for key, (name, show) in (_PLANT | _CONTROLLER).items():
         cells = [
-            show(s[key]) if key in _PLANT or s["strategy"] != "local" else "" for s in summaries
+            show(s[key]) if key in _PLANT or s["strategy"] not in UNSUPERVISED else ""
+            for s in summaries
         ]
-        if any(cells) and (key != "capacitor_switches" or has_banks):
+        if any(cells) and (key not in _ONLY_IF_ANY or any(s[key] for s in summaries)):
             rows.append((name, cells))
     return rows
 
 
-def verdict(studies: Sequence[Study]) -> tuple[str, str]:
-    """How the first did, and how that compares with `local` or else with the second."""
-    first, *others = (study.summary for study in studies)
-    headline = f"{_subject(first)} {_did(first)}."
-    if not others:
-        return headline, ""
-    other = next((summary for summary in others if summary["strategy"] == "local"), others[0])
-    comparison = f"{_subject(other)} {_did(other)}"
-    if other["loss_kwh"] >= COMPARABLE_KWH and (
-        change := round(100 * (first["loss_kwh"] / other["loss_kwh"] - 1))
-    ):
-        more = "more" if change > 0 else "less"
-        comparison += f", so {first['strategy']} lost {abs(change)}% {more}"
-    return headline, comparison + "."
+def verdict(summaries: Sequence[Summary]) -> list[str]:
+    """How the first did, and then each of the others, with its line loss against the first's."""
+    first, *others = summaries
+    return [_outcome(first), *(_outcome(other) + _against(first, other) for other in others)]
 
 
-def _subject(summary: dict[str, Any]) -> str:
-    name = summary["strategy"]
-    return "The feeder's own controls" if name == "local" else f"The {name} strategy"
+def worst_nodes(summary: Summary, count: int) -> str:
+    """Empty if the band held."""
+    nodes = summary["nodes"]
+    named = [
+        f"{node['node']} for {duration(node['violation_s'])} (to {node['furthest_pu']:.4f} pu)"
+        for node in nodes[:count]
+    ]
+    more = f", and {len(nodes) - count:,} more" if len(nodes) > count else ""
+    return f"Out of band under {summary['strategy']}: {', '.join(named)}{more}." if nodes else ""
 
 
-def _did(summary: dict[str, Any]) -> str:
-    outside_s, steps = summary["violation_s"], summary["tap_steps"]
-    band = f"left the band for {duration(outside_s)}" if outside_s else "held the band throughout"
-    taps = f"{steps:,} tap step{'' if steps == 1 else 's'}"
-    return f"{band}, with {taps} and {summary['loss_kwh']:,.0f} kWh of loss"
+def _name(summary: Summary) -> str:
+    return _NAMES.get(summary["strategy"], f"the {summary['strategy']} strategy")
+
+
+def _outcome(summary: Summary) -> str:
+    band = "every node stayed in band"
+    if outside_s := summary["violation_s"]:
+        band = f"the feeder was out of band for {duration(outside_s)}"
+    steps, loss_kwh = counted(summary["tap_steps"], "tap step"), summary["loss_kwh"]
+    return f"Under {_name(summary)}, {band}, with {steps} and {loss_kwh:,.0f} kWh of line loss."
+
+
+def _against(first: Summary, other: Summary) -> str:
+    if other["loss_kwh"] < COMPARABLE_KWH:
+        return ""
+    change = round(100 * (first["loss_kwh"] / other["loss_kwh"] - 1))
+    how = f"{abs(change)}% {'higher' if change > 0 else 'lower'} than" if change else "the same as"
+    return f" Line loss under {first['strategy']} was {how} under {other['strategy']}."

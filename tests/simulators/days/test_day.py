@@ -175,10 +175,12 @@ def test_the_generated_day_has_sharp_clouds_that_reach_each_site_in_turn(read):
     def sun(name):
         return day.values[:, day.column_for("pv", name)]
 
-    assert 0.5 < np.abs(np.diff(sun("pv890a"))).max() < 0.9
+    changes = np.abs(np.diff(sun("pv890a")))
+    assert 0.05 < changes.max() < 0.15
+    assert (np.diff(day.times_s)[changes > 0.05] == 1).all()
     assert not sun("pv890a")[:300].any()
     assert (sun("pv890a") == sun("pv890b")).all()
     assert (sun("pv890a") != sun("pv806b")).any()
     assert (cloudy_day(CASE / "feeder.dss", seed=2).values != day.values).any()
     cloudy_day(CASE / "feeder.dss", seed=1).write(text := io.StringIO())
-    assert (read(text.getvalue()).values == day.values).all()
+    assert (read(text.getvalue()).values == day.values[:, list(day.places.values())]).all()

@@ -1,0 +1,143 @@
+"""Many days: each studied by itself, side by side on the machine's cores, and then added up."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property, partial
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+from vvcd.errors import VvcdError
+
+from ..days.choose import Days
+from ..days.day import Day
+from .record import longest_first
+from .run import Progress, Study, attempt
+from .verdict import Summary
+
+Run = Callable[..., Study]  # takes a day and a strategy; it is sent to other processes
+_LISTS = ("alarm_texts", "nodes")
+
+
+class _Score(NamedTuple):
+    summary: Summary
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Period:
+    """`days` has only those that every strategy in it finished, so that the totals compare."""
+
+    days: dict[str, dict[date, Summary]]  # by strategy
+    failures: dict[tuple[str, date], VvcdError]
+    notes: list[str]
+
+    @cached_property
+    def worst(self) -> date:
+        """The first strategy's: longest out of band, or else with the most tap steps."""
+        days = next(iter(self.days.values()))
+        keys = ("violation_s", "tap_steps", "loss_kwh")
+        return max(days, key=lambda on: [days[on][key] for key in keys])
+
+    @cached_property
+    def summaries(self) -> list[Summary]:
+        return [_add_up(days) | {"worst_day": str(self.worst)} for days in self.days.values()]
+
+
+def run_period(run: Run, days: Days, strategies: Sequence[str], progress: Progress) -> Period:
+    scores: dict[str, dict[date, Summary]] = {strategy: {} for strategy in strategies}
+    failures: dict[tuple[str, date], VvcdError] = {}
+    notes: set[str] = set()
+    for done, (on, strategy, result) in enumerate(_side_by_side(run, days, strategies), 1):
+        if isinstance(result, VvcdError):
+            failures[strategy, on] = result
+        else:
+            scores[strategy][on] = result.summary
+            notes.update(result.notes)
+        progress(done / (len(days) * len(strategies)))
+    scores = {strategy: own for strategy, own in scores.items() if own}
+    common = [on for on in days if all(on in own for own in scores.values())]
+    compared = {name: {on: own[on] for on in common} for name, own in scores.items() if common}
+    return Period(compared, dict(sorted(failures.items())), sorted(notes))
+
+
+def _side_by_side(
+    run: Run, days: Days, strategies: Sequence[str]
+) -> Iterator[tuple[date, str, _Score | VvcdError]]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers = min(cores or 1, len(days) * len(strategies))
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
+    waiting = product(days, strategies)
+    running: dict[Future[_Score | VvcdError], tuple[date, str]] = {}
+    try:
+        while True:
+            for on, strategy in islice(waiting, 2 * workers - len(running)):
+                running[pool.submit(_score, run, days[on](), strategy)] = on, strategy
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield *running.pop(future), future.result()
+    except BrokenProcessPool:
+        raise VvcdError("A day's process was killed. Check that there is memory for it.") from None
+    finally:
+        for child in multiprocessing.active_children():
+            child.terminate()
+        pool.shutdown(cancel_futures=True)
+
+
+def _end_with_parent() -> None:
+    """In a worker. Ctrl-C is the parent's to report, and a killed parent leaves nothing behind."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+    assert parent
+
+    def watch() -> None:
+        parent.join()
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _score(run: Run, day: Day, strategy: str) -> _Score | VvcdError:
+    study = attempt(partial(run, day), strategy)
+    if isinstance(study, VvcdError):
+        return study
+    score = _Score(study.summary, study.notes)
+    study.record.plant.dss.Basic.ClearAll()  # OpenDSS would keep a year of circuits
+    return score
+
+
+def _add_up(days: dict[date, Summary]) -> Summary:
+    totals: Summary = {}
+    for key in next(iter(days.values())):
+        values = [summary[key] for summary in days.values()]
+        if key in ("strategy", "v_min", "v_max"):
+            totals[key] = (min if key == "v_min" else max)(values)
+        elif key not in _LISTS:
+            totals[key] = round(sum(values), 1)
+    nodes = _add_up_nodes([node for summary in days.values() for node in summary["nodes"]])
+    return totals | {
+        "alarm_texts": [
+            {"date": str(on), **alarm} for on, day in days.items() for alarm in day["alarm_texts"]
+        ],
+        "nodes_out_of_band": len(nodes),
+        "nodes": nodes,
+        "days": [
+            {"date": str(on), **{key: value for key, value in day.items() if key not in _LISTS}}
+            for on, day in days.items()
+        ],
+    }
+
+
+def _add_up_nodes(nodes: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    totals: dict[str, dict[str, Any]] = {}
+    for node in sorted(nodes, key=lambda node: -abs(node["furthest_pu"] - 1)):
+        total = totals.setdefault(node["node"], node | {"violation_s": 0})
+        total["violation_s"] += node["violation_s"]
+    return longest_first(totals.values())
