@@ -181,6 +181,6 @@ def test_the_generated_day_has_sharp_clouds_that_reach_each_site_in_turn(read):
     assert not sun("pv890a")[:300].any()
     assert (sun("pv890a") == sun("pv890b")).all()
     assert (sun("pv890a") != sun("pv806b")).any()
-    assert (cloudy_day(CASE / "feeder.dss", seed=2).values != day.values).any()
+    assert (cloudy_day(CASE / "feeder.dss", seed=2).at(50_000) != day.at(50_000)).any()
     cloudy_day(CASE / "feeder.dss", seed=1).write(text := io.StringIO())
     assert (read(text.getvalue()).values == day.values[:, list(day.places.values())]).all()
