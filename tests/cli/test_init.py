@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 from collections import Counter
@@ -8,6 +9,7 @@ from tests.grid.reference import small
 from tests.support import BIN, CASE
 from vvcd.cli.init import write_site
 from vvcd.errors import InputError
+from vvcd.service.binding import load_station
 from vvcd.site import load_site
 
 
@@ -57,6 +59,17 @@ def test_a_fixed_bank_works_once_it_is_uncommented(tmp_path):
     assert [(c.name, c.pt_ratio) for c in load_site(path).capacitor] == [("c", 60)]
 
 
+def test_switches_are_listed_ties_first_and_work_once_uncommented(tmp_path):
+    lines = [f"New Line.s{i} bus1=b bus2=c{i} switch=yes" for i in range(30)]
+    feeder = small(tmp_path, "\n".join([*lines, "Open Line.s29 1"]))
+    path = write_site(feeder, tmp_path)
+    assert load_site(path).switch == []
+    before, mark, rest = path.read_text().partition("# [[switch]]  # normally open")
+    path.write_text(before + re.sub("(?m)^# ", "", mark + rest))
+    assert "20 of the model's 30" in before
+    assert list(load_station(load_site(path)).switches)[:2] == ["s29", "s0"]
+
+
 def test_a_thousand_inverters_need_few_ports(shared, tmp_path):
     site = load_site(write_site(shared / "feeders" / "ieee8500-pv.dss", tmp_path))
     ports = Counter(device.port for device in site.devices)
@@ -75,9 +88,10 @@ def test_ports_that_do_not_fit_are_refused(tmp_path, port):
 def test_the_command_replaces_a_site_only_when_forced(tmp_path):
     path = tmp_path / "site.toml"
     path.write_text("mine")
-    command = [BIN / "vvcd", "init", small(tmp_path), "-o", tmp_path]
+    command = [BIN / "vvcd", "init", small(tmp_path, "New Load.pv bus1=b kw=-5"), "-o", tmp_path]
     refused = subprocess.run(command, capture_output=True, text=True)
     assert (refused.returncode, path.read_text()) == (2, "mine")
     assert "--force" in refused.stderr
-    subprocess.run([*command, "--force"], check=True, capture_output=True)
+    done = subprocess.run([*command, "--force"], check=True, capture_output=True, text=True)
+    assert done.stdout == f"{path}\n" and "Warning: load.pv: a negative load" in done.stderr
     assert load_site(path).name == "small"

@@ -32,3 +32,10 @@ def test_a_missing_file_is_one_message(tmp_path):
     result = vvcd_powerflow(tmp_path / "absent.dss")
     assert (result.returncode, result.stdout) == (2, "")
     assert "absent.dss: cannot read it" in result.stderr and result.stderr.count("\n") == 1
+
+
+def test_it_runs_in_a_folder_that_is_gone(tmp_path):
+    (gone := tmp_path / "gone").mkdir()
+    command = [BIN / "vvcd", "powerflow", reference.small(tmp_path)]
+    done = subprocess.run(command, cwd=gone, preexec_fn=gone.rmdir, capture_output=True)
+    assert done.returncode == 0, done.stderr

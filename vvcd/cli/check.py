@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from vvcd.cli.progress import Progress
 from vvcd.errors import NoSolutionError, VvcdError
 
 if TYPE_CHECKING:
@@ -24,29 +25,43 @@ def check(
     ] = False,
 ) -> None:
     """Validate a site, its feeder and its profiles. Never writes to a device."""
-    from vvcd.field.commission.check import live_report
     from vvcd.service.binding import load_station
     from vvcd.service.escaping import printable
     from vvcd.service.host.unit_user import check_for_unit
     from vvcd.site import load_site
 
-    station = load_station(load_site(site))
-    check_for_unit(station.site, lambda: load_station(load_site(site)))
-    warnings = list(_warnings(station))
-    for line in (*_inventory(station), *warnings, *_corners(station, all_nodes)):
+    with Progress("Reading the feeder") as progress:
+        station = load_station(load_site(site))
+        check_for_unit(station.site, lambda: load_station(load_site(site)))
+        progress.stage = "Judging what the devices can see"
+        lines = [*_inventory(station), *_warnings(station), *_sight(station)]
+        progress.stage = "Trying the band at peak load and in full sun"
+        lines += _corners(station, all_nodes)
+    for line in lines:
         print(printable(line), flush=True)
     if live:
-        nominal_v = station.sensors.nominal_v
-        expected = {name: nominal_v[slot.start] for name, slot in station.voltage_slots.items()}
-        findings = live_report(station.site, expected)
-        for device, ok, text in findings:
-            print(printable(f"{'ok  ' if ok else 'FAIL'} {device}: {text}"))
-        if failed := sum(not finding.ok for finding in findings):
-            raise VvcdError(f"{failed} of {len(findings)} devices need attention.")
+        _read_devices(station)
+
+
+def _read_devices(station: "Station") -> None:
+    from vvcd.field.commission.check import survey
+    from vvcd.service.escaping import printable
+
+    nominal_v = station.sensors.nominal_v
+    expected = {name: nominal_v[slot.start] for name, slot in station.voltage_slots.items()}
+    with Progress("Reading the devices"):
+        findings, lines = survey(station.site, expected)
+    for device, ok, text in findings:
+        print(printable(f"{'ok  ' if ok else 'FAIL'} {device}: {text}"))
+    for line in lines:
+        print(printable(line))
+    if failed := sum(not finding.ok for finding in findings):
+        raise VvcdError(f"{failed} of {len(findings)} devices need attention.")
 
 
 def _inventory(station: "Station") -> Iterator[str]:
     from vvcd.control.adaptive.tap_loop import prices_kwh
+    from vvcd.control.intents import some
 
     site, feeder = station.site, station.feeder
     yield f"{site.path} is valid: mode {site.mode}, strategy {site.control.strategy}."
@@ -56,6 +71,9 @@ def _inventory(station: "Station") -> Iterator[str]:
         f"Inverters: {len(site.inverter)} in {len(groups)} groups. Tap changers: "
         f"{len(site.tap_changer)}. Capacitors: {len(site.capacitor)}. Meters: {len(site.meter)}."
     )
+    if switches := feeder.wiring.switches:
+        ties = some([name for name, line in switches.items() if not line.closed]) or "none"
+        yield f"Switches: {len(switches)}, and {len(site.switch)} read. Normally open: {ties}."
     if site.control.strategy == "adaptive" and site.steppers:
         tap_kwh, capacitor_kwh = prices_kwh(station)
         yield f"Prices: {tap_kwh:.2g} kWh a tap step, {capacitor_kwh:.2g} kWh a capacitor switch."
@@ -70,11 +88,17 @@ def _warnings(station: "Station") -> Iterator[str]:
     yield from feeder.warnings
     entries = (*site.inverter, *site.steppers)
     opted_in = {entry.name for entry in entries if entry.allow_no_timer}
-    for name in lacks_timer(site):
+    untimed = lacks_timer(site)
+    for name in untimed:
         yield f"Warning: {name} has no fallback timer. " + (
             "It is opted in: if vvcd dies, it stays as vvcd left it."
             if name in opted_in
             else "vvcd will not control it unless its entry has allow_no_timer = true."
+        )
+    if not {entry.name for entry in entries} - (set(untimed) - opted_in):
+        yield (
+            "Warning: there is nothing to control, so vvcd would only watch. "
+            "Add an [[inverter]], a [[tap_changer]] or a [[capacitor]]."
         )
     if floating := [feeder.nodes[node] for node in floating_nodes(feeder).nonzero()[0]]:
         yield f"Warning: no band applies to ungrounded nodes off their neutral: {some(floating)}."
@@ -86,6 +110,25 @@ def _warnings(station: "Station") -> Iterator[str]:
     listed = set(station.inverters.values())
     if others := [each.name for i, each in enumerate(feeder.inverters) if i not in listed]:
         yield f"Warning: not in the site, so their output is estimated: {some(others)}."
+
+
+def _sight(station: "Station") -> Iterator[str]:
+    from vvcd.control.observer import BLIND_PU
+    from vvcd.control.sight import blindness
+
+    if not (blind := blindness(station)):
+        return
+    yield (
+        f"Warning: vvcd cannot see this feeder, and will never take control: the voltage at "
+        f"{blind.node} is uncertain by {blind.uncertainty_pu:.4f} pu, and the limit is {BLIND_PU}."
+    )
+    for count, (bus, element, terminal, left_pu) in enumerate(blind.meters):
+        yield (
+            f"  {'One more' if count else 'A [[meter]]'} at bus {bus} would leave {left_pu:.4f} pu "
+            f'at worst: element = "{element}", terminal = {terminal}'
+        )
+    if all(meter.uncertainty_pu > BLIND_PU for meter in blind.meters):
+        yield "  That is not enough: add these and check again, or put far buses in ignore_buses."
 
 
 def _corners(station: "Station", all_nodes: bool) -> Iterator[str]:

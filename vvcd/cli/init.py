@@ -2,7 +2,8 @@
 
 import json
 import os
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import ceil
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from vvcd.cli.progress import Progress
 from vvcd.errors import InputError
 
 if TYPE_CHECKING:
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 DEFAULT_PORT = 9534
 # A gateway answers one request at a time: keep its units few, and yet the ports few too.
 FEWEST_UNITS, MOST_UNITS, GATEWAYS = 8, 50, 24
+SWITCHES_SHOWN = 20  # a utility's model has hundreds, and few of them report
 
 Keys = dict[str, str | int | float | bool]
 
@@ -50,6 +53,8 @@ _NOTES = {
     "capacitor": "Capacitors. A bank with no CapControl is taken to be fixed, and commented out.",
     "meter": "The feeder-head meter: all of the feeder's power passes this terminal.",
     "inverter": "Inverters, several behind each gateway.",
+    "switch": "Line switches: {shown} of the model's {count}, the open ones first. Uncomment those "
+    "that\n# report their position. Any other Line can be added in the same way.",
 }
 
 
@@ -58,7 +63,8 @@ class _Entry:
     kind: str
     name: str
     keys: Keys
-    fixed: bool = False
+    commented_out: bool = False
+    remark: str = ""
 
 
 def init(
@@ -72,11 +78,23 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace an existing site.toml.")] = False,
 ) -> None:
     """Write a site file for an OpenDSS feeder, with its devices at simulated addresses."""
-    print(write_site(feeder, output, base_port, force=force))
+    from vvcd.service.escaping import printable
+
+    warnings: list[str] = []
+    with Progress("Reading the feeder"):
+        path = write_site(feeder, output, base_port, force=force, warn=warnings.append)
+    for warning in warnings:
+        print(printable(warning), file=sys.stderr)
+    print(path)
 
 
 def write_site(
-    feeder: Path, folder: Path, base_port: int = DEFAULT_PORT, *, force: bool = False
+    feeder: Path,
+    folder: Path,
+    base_port: int = DEFAULT_PORT,
+    *,
+    force: bool = False,
+    warn: Callable[[str], None] = lambda warning: None,
 ) -> Path:
     """Write `folder`/site.toml and return its path."""
     from vvcd.grid.opendss.importer import load_feeder
@@ -86,8 +104,10 @@ def write_site(
     if os.path.lexists(path) and not force:
         raise InputError(f"{path}: it exists already. Choose another folder, or add --force.")
     model = load_feeder(feeder)
-    entries = list(_entries(model))
-    if (count := sum(not entry.fixed for entry in entries)) > MAX_DEVICES:
+    for warning in model.warnings:
+        warn(warning)
+    entries = [*_entries(model), *_switches(model)]
+    if (count := sum(not entry.commented_out for entry in entries)) > MAX_DEVICES:
         raise InputError(f"{feeder}: {count} devices; the limit is {MAX_DEVICES}. Split it.")
     addresses = _addresses(entries, base_port)
     ports = max(port for port, _ in addresses) - base_port
@@ -98,14 +118,16 @@ def write_site(
         )
     name, relative = _toml(model.name or feeder.stem), _toml(_path_from(folder, feeder))
     lines = [_HEADER.format(name=name, feeder=relative, port=base_port)]
-    notes = dict(_NOTES)
+    notes, switches = dict(_NOTES), len(model.wiring.switches)
+    notes["switch"] = notes["switch"].format(shown=min(switches, SWITCHES_SHOWN), count=switches)
     for entry, name, (port, unit) in zip(entries, _names(entries), addresses, strict=True):
         if note := notes.pop(entry.kind, None):
             lines.append(f"# {note}\n")
         keys: Keys = {"name": name} if name == entry.name else {"name": name, "element": entry.name}
         keys |= entry.keys | {"host": "127.0.0.1", "port": port, "unit": unit}
-        table = [f"[[{entry.kind}]]", *(f"{key} = {_toml(value)}" for key, value in keys.items())]
-        lines += [*(f"# {line}" if entry.fixed else line for line in table), ""]
+        table = [f"[[{entry.kind}]]" + (entry.remark and f"  # {entry.remark}")]
+        table += [f"{key} = {_toml(value)}" for key, value in keys.items()]
+        lines += [*(f"# {line}" if entry.commented_out else line for line in table), ""]
     try:
         folder.mkdir(parents=True, exist_ok=True)
         path.write_text("\n".join(lines), encoding="utf-8")
@@ -119,7 +141,7 @@ def _entries(feeder: "Feeder") -> Iterator[_Entry]:
         ratio = round(float(stepper.pt_ratio), 6)
         if stepper.kind == "capacitor":
             keys: Keys = {"profile": "generic-capacitor", "pt_ratio": ratio}
-            yield _Entry("capacitor", stepper.name, keys, fixed=not stepper.automatic)
+            yield _Entry("capacitor", stepper.name, keys, commented_out=not stepper.automatic)
         else:
             terminals = feeder.terminals.get(f"transformer.{stepper.name}")
             is_ganged = terminals is None or len(terminals[0].nodes) > 2
@@ -136,6 +158,14 @@ def _entries(feeder: "Feeder") -> Iterator[_Entry]:
         }
         keys = {"profile": "sunspec", **{key: value for key, value in quirks.items() if value}}
         yield _Entry("inverter", inverter.name, keys)
+
+
+def _switches(feeder: "Feeder") -> Iterator[_Entry]:
+    open_first = sorted(feeder.wiring.switches.items(), key=lambda each: each[1].closed)
+    for name, line in open_first[:SWITCHES_SHOWN]:
+        remark = f"normally {'closed' if line.closed else 'open'}"
+        keys: Keys = {"profile": "generic-switch"}
+        yield _Entry("switch", name, keys, commented_out=True, remark=remark)
 
 
 def _names(entries: list[_Entry]) -> list[str]:
@@ -156,12 +186,16 @@ def _addresses(entries: list[_Entry], base_port: int) -> list[tuple[int, int]]:
     """A port and a unit for each entry. Commented-out entries come last, and hold no port."""
     inverters = [i for i, entry in enumerate(entries) if entry.kind == "inverter"]
     units = min(max(ceil(len(inverters) / GATEWAYS), FEWEST_UNITS), MOST_UNITS)
-    alone = [[i] for i, entry in enumerate(entries) if entry.kind != "inverter" and not entry.fixed]
+    alone = [
+        [i]
+        for i, entry in enumerate(entries)
+        if entry.kind != "inverter" and not entry.commented_out
+    ]
     gateways = [inverters[i : i + units] for i in range(0, len(inverters), units)]
-    fixed = [[i] for i, entry in enumerate(entries) if entry.fixed]
+    unused = [[i] for i, entry in enumerate(entries) if entry.commented_out]
     addresses = {
         i: (port, unit)
-        for port, sharing in enumerate([*alone, *gateways, *fixed], base_port + 1)
+        for port, sharing in enumerate([*alone, *gateways, *unused], base_port + 1)
         for unit, i in enumerate(sharing, 1)
     }
     return [addresses[i] for i in range(len(entries))]

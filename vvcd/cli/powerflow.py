@@ -1,10 +1,13 @@
 """`vvcd powerflow`: vvcd's own solution of a feeder."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+from vvcd.cli.progress import Progress
 
 TOLERANCE_PU = 1e-8  # finer than control needs, so that the result can be set beside OpenDSS's
 
@@ -18,12 +21,17 @@ def powerflow(
 
     from vvcd.grid.flow.solver import PowerFlow
     from vvcd.grid.opendss.importer import load_feeder
+    from vvcd.service.escaping import printable
 
-    model = load_feeder(feeder)
-    flow = PowerFlow(model)
-    point = flow.nominal
-    # A load model that jumps at its cut-over can allow two solutions: take the one OpenDSS took.
-    volts = flow.solve(point, model.settled_volts, TOLERANCE_PU)
+    with Progress("Reading the feeder") as progress:
+        model = load_feeder(feeder)
+        progress.stage = "Solving"
+        flow = PowerFlow(model)
+        point = flow.nominal
+        # A load model that jumps at its cut-over can allow two solutions: take OpenDSS's.
+        volts = flow.solve(point, model.settled_volts, TOLERANCE_PU)
+    for warning in model.warnings:
+        print(printable(warning), file=sys.stderr)
     v_pu, loss_kw = np.abs(volts), float(flow.loss_kw(volts, point.positions))
     taps = {s.name: s.position for s in model.steppers if s.kind == "tap"}
     capacitors = {s.name: s.position for s in model.steppers if s.kind == "capacitor"}

@@ -41,7 +41,7 @@ class Sensors:
         self, network: Network, pairs: Sequence[Pair], meters: Sequence[PowerSensor]
     ) -> None:
         self._feeder = feeder = network.feeder
-        self._meters = meters
+        self.pairs, self.meters = pairs, meters
         self._terminals = [meter.terminal(feeder) for meter in meters]
         self._source_nodes = network.flow.source_nodes
         self.base_kva = network.peak_kva / 3
@@ -66,13 +66,13 @@ class Sensors:
     def on(self, feeder: Feeder) -> "Sensors":
         """The same sensors, in another configuration of their feeder."""
         sensors = copy(self)
-        sensors._feeder, sensors._terminals = feeder, [m.terminal(feeder) for m in self._meters]
+        sensors._feeder, sensors._terminals = feeder, [m.terminal(feeder) for m in self.meters]
         return sensors
 
     def predict(self, point: OperatingPoint, volts: Phasors) -> Floats:
         """The readings at one solution, or at each of a batch."""
         parts = [magnitudes(self._across, volts)]
-        for meter, terminal in zip(self._meters, self._terminals, strict=True):
+        for meter, terminal in zip(self.meters, self._terminals, strict=True):
             power = self._power_kva(terminal, point, volts) * (meter.sign / self.base_kva)
             parts += [power.real, power.imag]
         return np.concatenate(parts, axis=-1)
