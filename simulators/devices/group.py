@@ -34,12 +34,12 @@ class HostedGroup(Device):
     def respond(self, pdu: bytes) -> bytes:
         self.writes += pdu[0] > INPUT
         if pdu == _FIRST_REQUEST and not self.frozen:
-            _finish(self._controller.poll(WAIT_S))
+            _finish(self._controller.members.poll(WAIT_S))
         return _finish(self._controller.answer(pdu))
 
     def tick(self, now_s: float) -> None:
         if not self.dead:
-            _finish(self._controller.expire(WAIT_S))
+            _finish(self._controller.members.expire(WAIT_S))
 
 
 def _finish(work: Coroutine[Any, Any, T]) -> T:

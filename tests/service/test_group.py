@@ -1,4 +1,5 @@
 import asyncio
+import math
 import os
 import signal
 import socket
@@ -9,12 +10,16 @@ from contextlib import asynccontextmanager
 import pytest
 
 from tests.field.bench import LEASE_S, WAIT_S, Bench, over_tcp, site_of, until
+from tests.field.sunspec.test_curves import OURS, OWN, same
 from tests.support import free_ports
 from vvcd.cli.group import group as group_command
-from vvcd.errors import InputError
-from vvcd.field.commission.check import live_report
+from vvcd.errors import InputError, StillHeldError
+from vvcd.field.commission.check import survey
 from vvcd.field.fleet import Fleet
+from vvcd.field.group import documents
+from vvcd.field.modbus.registers import parse_request
 from vvcd.service.group import run_group
+from vvcd.service.release import NO_WAITING
 from vvcd.values import Command
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.devices.inverter import Build
@@ -28,7 +33,7 @@ def points():
     """Equation 10 leaves the members 80, 60 and 20 kvar."""
     sizes = {"a": (100, 60), "b": (100, 80), "c": (25, 15)}
     return {
-        name: InverterPoint(kva, kva, kva, kva, 240, False, kw, 0, (241.0,))
+        name: InverterPoint(kva, kva, kva, kva, 240, False, kw, 0, (241.0,), own_curve=OWN)
         for name, (kva, kw) in sizes.items()
     }
 
@@ -121,6 +126,91 @@ async def test_doubt_on_either_hop_is_reported_as_unknown():
     assert await order(bench, a=4, b=3) == ["unknown", "unknown"]
 
 
+async def results_of(bench, *commands):
+    return [outcome.result for outcome in await bench.fleet.send(commands, WAIT_S)]
+
+
+async def test_a_member_reads_and_obeys_as_an_inverter_of_the_masters_own_does():
+    bench = hosted()
+    direct = Bench(site_of(inverter=INVERTERS[:1]), points=points())
+    for command in [
+        Command("a", "curve", curve=OURS, vars_first=True),
+        Command("a", "hold"),
+        Command("a", "limit", 50),
+        Command("a", "vars", 90, vars_first=True),
+        Command("a", "limit", math.inf),
+        Command("a", "hold"),
+        Command("a", "release"),
+    ]:
+        outcomes = [await it.fleet.send([command], WAIT_S) for it in (bench, direct)]
+        bench.wait(10), direct.wait(10)
+        assert outcomes[0] == outcomes[1]
+        assert (await bench.read("a"))[3:] == (await direct.read("a"))[3:]
+
+
+async def test_the_masters_journal_gives_a_restarted_group_the_owners_settings():
+    bench = hosted()
+    bench.device("a").put(705, 7, "I", 86_400)
+    owner = (await bench.read("a")).owner
+    await bench.do("a", "curve", curve=OURS, owner=owner)
+    assert (await bench.read("a")).adopting
+    bench.wait(10)
+    assert same((await bench.read("a")).curve, OURS)
+    bench.device("g").restart()
+    assert (await bench.read("a")).owner is None
+    for result in ("unknown", "done"):
+        assert await results_of(bench, Command("a", "release", owner=owner)) == [result]
+        bench.wait(1)
+    assert bench.points["a"].curve is None and bench.device("a").get(705, 7, "I") == 86_400
+
+
+async def test_many_different_curves_go_in_several_writes_and_a_steady_poll_fetches_no_details():
+    names = [f"pv{n}" for n in range(70)]
+    group = [{"name": "g", "inverters": names, "port": 1503}]
+    bench = Bench(site_of(inverter=[{"name": name} for name in names], group=group))
+    curves = {name: OURS._replace(kvar=(20, n / 7, n / 7, -22)) for n, name in enumerate(names)}
+    commands = [Command(name, "curve", curve=curve) for name, curve in curves.items()]
+    assert set(await results_of(bench, *commands)) == {"done"} and bench.device("g").writes > 1
+    bench.wait(10)
+    assert all(same(it.reading.curve, curves[name]) for name, it in (await bench.poll()).items())
+    bench.device("g").interfere = (asked := []).append
+    await bench.poll()
+    assert max(parse_request(pdu).address for pdu in asked) < documents.DETAILS_AT
+
+
+async def test_a_group_of_the_first_release_still_shares_vars_and_says_why_it_takes_no_curve():
+    bench = hosted()
+
+    def first_release(pdu):
+        address = parse_request(pdu).address
+        is_new = address == documents.COMMANDS_AT or address >= documents.STAMPS_AT
+        return Fault("exception", code=2) if is_new else None
+
+    bench.device("g").interfere = first_release
+    assert "older release" in (await bench.read("a")).why_no_curves
+    assert "older release" in (await bench.send("a", "curve", curve=OURS)).detail
+    assert await order(bench, a=16, b=0, c=0) == ["done"] * 3 and in_force(bench) == [8, 6, 2]
+    await bench.do("b", "release")
+    assert in_force(bench) == [8, None, 2]
+
+
+async def test_a_stop_keeps_trying_and_names_what_is_still_held(monkeypatch):
+    monkeypatch.setattr("vvcd.service.release.stop_patience", lambda _: NO_WAITING)
+    async with rack_for_group() as bench:
+        before_a_crash = Fleet(
+            site_of(bench.site.inverter[0].port, inverter=INVERTERS),
+            bench.clock,
+            bench.rack.connect,
+        )
+        await before_a_crash.send([Command(name, "vars", 5) for name in MEMBERS], WAIT_S)
+        bench.device("a").inject(Fault("exception", code=6), on="write", times=2)
+        bench.device("b").inject(Fault("exception", code=6), on="write", times=math.inf)
+        (stop := asyncio.Event()).set()
+        with pytest.raises(StillHeldError, match=r"^b: it is busy.*until its timer ends.\nThese"):
+            await run_group(bench.site, bench.site.group[0], 1, stop)
+    assert in_force(bench) == [None, 5, None]
+
+
 async def test_a_master_with_another_list_of_members_writes_nothing():
     bench = hosted()
     other = bench.site.group[0].model_copy(update={"inverters": MEMBERS[::-1]})
@@ -139,6 +229,10 @@ async def test_a_master_with_another_list_of_members_writes_nothing():
         (b"\x10\x00\x00\x00\x01\x02\x00\x01", 2),
         (b"\x10\x01\x2c\x00\x01\x02\x00\x01", 3),
         (b"\x03\x00", 3),
+        (b"\x10\x01\x90\x00\x01\x02\x00\x00", 3),
+        (b"\x10\x01\x90\x00\x01\x02\x00\x07", 3),
+        (b"\x10\x01\x90\x00\x06\x0c" + bytes(9) + b"\x02ab", 3),
+        (b"\x03\x75\x60\x00\x01", 2),
     ],
 )
 def test_a_stray_request_is_refused(pdu, code):
@@ -162,7 +256,7 @@ async def test_only_allowed_addresses_are_served(allow, served):
         await until(lambda: asked)
         if served:
             await bench.recover("c")
-        findings = await asyncio.to_thread(live_report, bench.site, {"a": 240})
+        findings = (await asyncio.to_thread(survey, bench.site, {"a": 240})).findings
         stop.set()
         await task
     assert [finding.ok for finding in findings] == [served] * 3

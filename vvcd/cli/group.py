@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from vvcd.errors import InputError, suggest
-from vvcd.service.host.signals import exiting_on_signals, stop_on_signals
+from vvcd.service.host.signals import deferring_signals, stop_on_signals
 from vvcd.site import Group, Site, load_site
 
 
@@ -19,7 +19,7 @@ def group(
     """Drive one group of inverters for the daemon. On SIGTERM or Ctrl-C it releases them."""
     if not 0 < speed < float("inf"):
         raise InputError(f"--speed {speed:g}: give a number above 0.")
-    with exiting_on_signals():
+    with deferring_signals():
         site = load_site(site_file)
         asyncio.run(_serve(site, _choose(site, name), speed))
 

@@ -6,80 +6,44 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from ipaddress import IPv4Network, IPv6Network, ip_address, ip_network
-from statistics import fmean
+from typing import Any
 
-import numpy as np
-
-from vvcd.control.capacity import Ratings, var_limits_kvar
-from vvcd.control.groups import share_kvar
-from vvcd.errors import InputError
+from vvcd.errors import InputError, StillHeldError
 from vvcd.field.driver import Clock
-from vvcd.field.fleet import Fleet, address_of
-from vvcd.field.group import registers
-from vvcd.field.group.registers import GroupMap, Order, Result, Summary
+from vvcd.field.group import documents, registers
+from vvcd.field.group.registers import GroupMap, Result
 from vvcd.field.modbus import link
 from vvcd.field.modbus.registers import HOLDING, WRITE_REGISTERS, parse_request, refusal
-from vvcd.field.modbus.tcp import TcpLink, listening
-from vvcd.grid.model import Floats
+from vvcd.field.modbus.tcp import listening
+from vvcd.service import release
 from vvcd.service.host.logs import log, log_events
 from vvcd.service.host.notify import Notifier
-from vvcd.site import Group, Site, label
-from vvcd.values import Command, Event, InverterReading, Outcome, Sample
+from vvcd.service.members import Members
+from vvcd.site import Group, Site, address_of, label
+from vvcd.values import Command, Event
 
 POLLS_PER_MASTER_POLL = 2  # so that what the master reads is at most half a poll old
-FRESH_POLLS = 3  # a member that has missed more of the master's polls gets no share
 ORDER_SHARE = 0.75  # of the master's timeout: the rest is for the reply to reach it
-RELEASE_WAIT_S = 30  # at shutdown, in real seconds
 
 
 class GroupController:
-    """The group without its socket. It sets vars only in answer to an order, and renews nothing,
-    so no inverter stays held for longer than one lease after the master's last word.
-    """
+    """The group without its socket: its members on one side, and registers on the other."""
 
     def __init__(
         self,
         site: Site,
         group: Group,
         clock: Clock,
-        connect: link.Connect = TcpLink,
+        connect: link.Connect | None = None,
         tell: Callable[[Sequence[Event]], None] = lambda _: None,
     ) -> None:
         registers.refuse_oversized(site)
-        self._entries = {e.name: e for e in site.inverter if e.name in group.inverters}
-        others: dict[str, list[object]] = {"tap_changer": [], "capacitor": [], "meter": []}
-        own = site.model_copy(update=others | {"group": [], "inverter": [*self._entries.values()]})
-        self._fleet = Fleet(own, clock, connect)
-        self._group, self._control, self._clock, self._tell = group, site.control, clock, tell
+        self.members = Members(site, group, clock, connect, tell)
+        self._clock, self._wait_s = clock, ORDER_SHARE * group.timeout_s
         self._map = GroupMap(group.inverters)
-        self._samples = dict.fromkeys(group.inverters, Sample(None, -math.inf, None))
-        self._down: set[str] = set()
-        self._leases_end_s: dict[str, float] = {}
         self._result = Result(0, [], [])
-
-    async def poll(self, wait_s: float) -> None:
-        self._samples = await self._fleet.poll(wait_s)
-        down = {name for name, sample in self._samples.items() if sample.error}
-        self._tell(
-            [Event("alarm", f"{n}: {self._samples[n].error}.") for n in sorted(down - self._down)]
-            + [Event("cleared", f"{name} answers.") for name in sorted(self._down - down)]
-        )
-        self._down = down
-
-    async def expire(self, wait_s: float) -> None:
-        """Release the members that the master has gone quiet about."""
-        now_s = self._clock()
-        ended = [name for name, end_s in self._leases_end_s.items() if now_s >= end_s]
-        if ended := [name for name in ended if name not in self._down]:
-            outcomes = await self._send([Command(name, "release") for name in ended], wait_s)
-            if done := [o.command.device for o in outcomes if o.result == "done"]:
-                text = f"The master went quiet: released {', '.join(done)}."
-                self._tell([Event("command", text)])
-
-    async def close(self) -> None:
-        """Release every member that it holds, and hang up."""
-        await self._send([Command(name, "release") for name in self._leases_end_s], RELEASE_WAIT_S)
-        await self._fleet.close()
+        self._details: dict[str, tuple[dict[str, Any], bytes]] = {}  # and their document
+        self._commands, self._outcomes = b"", documents.pack([0, []])
 
     async def answer(self, pdu: bytes) -> bytes:
         request = parse_request(pdu)
@@ -88,96 +52,83 @@ class GroupController:
         if request is None:
             return refusal(pdu, link.ILLEGAL_VALUE)
         if request.function == HOLDING:
-            data = self._registers(request.address, request.size)
+            data = self._registers(request.address, request.size)[: 2 * request.size]
             if len(data) != 2 * request.size:
                 return refusal(pdu, link.ILLEGAL_ADDRESS)
             return bytes([HOLDING, len(data)]) + data
-        if request.address != registers.ORDER_AT:
+        takers = {registers.ORDER_AT: self._take_order, documents.COMMANDS_AT: self._take_part}
+        if request.address not in takers:
             return refusal(pdu, link.ILLEGAL_ADDRESS)
-        if (order := self._map.unpack_order(request.data)) is None:
-            return refusal(pdu, link.ILLEGAL_VALUE)
-        await self._obey(order)
-        return pdu[:5]
+        taken = await takers[request.address](request.data)
+        return pdu[:5] if taken else refusal(pdu, link.ILLEGAL_VALUE)
 
     def _registers(self, address: int, count: int) -> bytes:
+        """From this address on: at least `count` of them, if there are so many."""
+        if address >= documents.OUTCOMES_AT:
+            return documents.page_of(self._outcomes, address - documents.OUTCOMES_AT)
+        if address >= documents.DETAILS_AT:
+            index, page = divmod(address - documents.DETAILS_AT, documents.PAGES)
+            names = self._map.members[index : index + 1]
+            # Only its first page renews a document, so that all of its pages are of one time.
+            return b"".join(documents.page_of(self._document(n, not page), page) for n in names)
+        if address >= documents.STAMPS_AT:
+            offset = address - documents.STAMPS_AT
+            return self._rows(offset, count, documents.STAMP_SIZE, self._stamp)
         if address >= registers.MEMBERS_AT:
-            first, skip = divmod(address - registers.MEMBERS_AT, registers.MEMBER_SIZE)
-            names = self._map.members[first : first + count // registers.MEMBER_SIZE + 2]
-            now_s = self._clock()
-            data = b"".join(registers.pack_member(self._samples[name], now_s) for name in names)
-        elif address >= registers.RESULT_AT:
-            data, skip = self._map.pack_result(self._result), address - registers.RESULT_AT
-        elif address + count <= registers.IDENTITY_SIZE:
-            data, skip = self._map.identity, address
-        else:
-            data, skip = self._map.pack_summary(self._summary()), address
-        return data[2 * skip : 2 * (skip + count)]
+            offset = address - registers.MEMBERS_AT
+            return self._rows(offset, count, registers.MEMBER_SIZE, self._row)
+        if address >= registers.RESULT_AT:
+            return self._map.pack_result(self._result)[2 * (address - registers.RESULT_AT) :]
+        if address + count <= registers.IDENTITY_SIZE:
+            return self._map.identity[2 * address :]
+        return self._map.pack_summary(self.members.summary())[2 * address :]
 
-    def _fresh(self) -> dict[str, InverterReading]:
-        oldest_s = self._clock() - FRESH_POLLS * self._control.poll_s
-        return {
-            name: sample.reading
-            for name, sample in self._samples.items()
-            if isinstance(sample.reading, InverterReading) and sample.at_s >= oldest_s
-        }
+    def _rows(self, offset: int, count: int, size: int, row: Callable[[str], bytes]) -> bytes:
+        first, skip = divmod(offset, size)
+        return b"".join(map(row, self._map.members[first : first + count // size + 2]))[2 * skip :]
 
-    def _capacities(self, names: Sequence[str]) -> tuple[list[str], Floats, Floats]:
-        """Those of these members that can take a share, and what each can inject and absorb."""
-        fresh, able, rows = self._fresh(), [], []
-        for name in names:
-            it, entry = fresh.get(name), self._entries[name]
-            if it and it.settable and (it.has_timer or entry.allow_no_timer):
-                limit = it.rating_kva or max(it.inject_kvar or 0, it.absorb_kvar or 0)
-                kva = limit if it.running and it.kw is not None else 0
-                sizes = kva, it.inject_kvar or kva, it.absorb_kvar or kva
-                able.append(name)
-                rows.append((*sizes, entry.no_vars_below_kw, entry.full_vars_above_kw, it.kw or 0))
-        *columns, output_kw = np.array(rows, dtype=float).reshape(-1, 6).T
-        lowest, highest = var_limits_kvar(Ratings(*columns), output_kw)
-        return able, highest, -lowest
+    def _row(self, name: str) -> bytes:
+        return registers.pack_member(self.members.samples[name], self._clock())
 
-    def _summary(self) -> Summary:
-        readings = self._fresh().values()
-        volts = [v for it in readings for v in it.volts if v]
-        _, inject_kvar, absorb_kvar = self._capacities(self._map.members)
-        return Summary(
-            kw=sum(it.kw or 0 for it in readings),
-            kvar=sum(it.kvar or 0 for it in readings),
-            volts=fmean(volts) if volts else math.nan,
-            inject_kvar=float(inject_kvar.sum()),
-            absorb_kvar=float(absorb_kvar.sum()),
-            setpoint_kvar=sum(it.setpoint_kvar or 0 for it in readings),
-        )
+    def _stamp(self, name: str) -> bytes:
+        return documents.stamp_of(self._document(name, renew=True))
 
-    async def _obey(self, order: Order) -> None:
-        able, inject_kvar, absorb_kvar = self._capacities(order.sharing)
-        total_kvar = min(max(order.total_kvar, -absorb_kvar.sum()), inject_kvar.sum())
-        shares = share_kvar(total_kvar, inject_kvar if total_kvar > 0 else absorb_kvar).tolist()
-        commands = [Command(name, "vars", kvar) for name, kvar in zip(able, shares, strict=True)]
+    def _document(self, name: str, renew: bool) -> bytes:
+        details = documents.details_of(self.members.samples[name])
+        if name not in self._details or (renew and self._details[name][0] != details):
+            self._details[name] = details, documents.pack(details)
+        return self._details[name][1]
+
+    async def _take_part(self, part: bytes) -> bool:
+        """The last part of the master's commands has them carried out."""
+        try:
+            self._commands = documents.add_part(self._commands, part)
+            if not documents.is_whole(self._commands):
+                return True
+            document, self._commands = self._commands, b""
+            number, checksum, lease_s, commands = documents.unpack_commands(document)
+        except ValueError:
+            return False
+        known = all(it.device in self.members.samples for it in commands)
+        finite = all(math.isfinite(it.value) or it.action == "limit" for it in commands)
+        if not (checksum == self._map.checksum and lease_s > 0 and known and finite):
+            return False
+        results = await self.members.obey(commands, lease_s, self._wait_s)
+        self._outcomes = documents.pack([number, results])
+        return True
+
+    async def _take_order(self, data: bytes) -> bool:
+        """A total and masks, as daemons of the first release send them."""
+        if (order := self._map.unpack_order(data)) is None:
+            return False
+        each_kvar = order.total_kvar / (len(order.sharing) or 1)
+        commands = [Command(name, "vars", each_kvar) for name in order.sharing]
         commands += [Command(name, "release") for name in order.released]
-        end_s = self._clock() + min(order.lease_s, self._control.lease_s)
-        self._leases_end_s |= dict.fromkeys(able, end_s)
-        outcomes = await self._send(commands, ORDER_SHARE * self._group.timeout_s)
-        unable = sorted(set(order.sharing) - set(able))
-        self._result = Result(
-            order.number,
-            done=[o.command.device for o in outcomes if o.result == "done"],
-            failed=[o.command.device for o in outcomes if o.result == "failed"] + unable,
-        )
-        text = f"Shared {total_kvar:.1f} kvar among {len(able)}, released {len(order.released)}."
-        if unable:
-            text += f" Not read lately, not settable or without a timer: {', '.join(unable)}."
-        self._tell([Event("command", text, {"asked_kvar": order.total_kvar})])
-
-    async def _send(self, commands: list[Command], wait_s: float) -> list[Outcome]:
-        ends_s = dict(self._leases_end_s)
-        outcomes = await self._fleet.send(commands, wait_s)
-        for (name, action, *_), result, detail in outcomes:
-            if result != "done":
-                self._tell([Event("outcome", f"{name}: {action} {result}: {detail}.")])
-            elif action == "release" and self._leases_end_s.get(name) == ends_s.get(name):
-                self._leases_end_s.pop(name, None)  # unless an order has come in meanwhile
-        return outcomes
+        results = await self.members.obey(commands, order.lease_s, self._wait_s)
+        went = {it.device: result for it, (result, _) in zip(commands, results, strict=True)}
+        done, failed = ([n for n in went if went[n] == result] for result in ("done", "failed"))
+        self._result = Result(order.number, done, failed)
+        return True
 
 
 def _networks(site: Site, group: Group) -> list[IPv4Network | IPv6Network]:
@@ -191,9 +142,10 @@ def _networks(site: Site, group: Group) -> list[IPv4Network | IPv6Network]:
 
 
 async def run_group(site: Site, group: Group, speed: float, stop: asyncio.Event) -> None:
-    """Serve the master until `stop` is set, then release the members."""
+    """Serve the master until `stop` is set, then release the members or raise StillHeldError."""
     networks, notifier = _networks(site, group), Notifier()
     controller = GroupController(site, group, lambda: time.monotonic() * speed, tell=log_events)
+    members, served = controller.members, False
     period_s = min(site.control.poll_s / POLLS_PER_MASTER_POLL / speed, notifier.interval_s)
     last_refused = ""
 
@@ -213,14 +165,21 @@ async def run_group(site: Site, group: Group, speed: float, stop: asyncio.Event)
         async with listening(*address_of(group), answer, admit, f"{site.path}: {label(group)}"):
             log.info(f"Serving {len(group.inverters)} inverters at {group.host}:{group.port}.")
             notifier.ready()
+            served = True
             while not stop.is_set():
                 next_s = time.monotonic() + period_s
-                await controller.poll(max(period_s, min(group.timeout_s, notifier.interval_s)))
-                await controller.expire(min(group.timeout_s, notifier.interval_s))
+                await members.poll(max(period_s, min(group.timeout_s, notifier.interval_s)))
+                await members.expire(min(group.timeout_s, notifier.interval_s))
                 notifier.alive()
                 with suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), max(next_s - time.monotonic(), 1e-3))
             notifier.stopping()
             log.info("Stopping, and releasing any inverter that is held.")
     finally:
-        await controller.close()
+        unsure = {}
+        if served:  # else another copy may be running, and what is held is its own
+            async with notifier.vouching(release.LONGEST_S):
+                unsure = await members.hand_back(release.stop_patience(notifier.supervised))
+        await members.fleet.close()
+    if unsure:
+        raise StillHeldError(unsure, "Mend the cause, then start and stop the group again.")

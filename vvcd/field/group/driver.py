@@ -2,18 +2,25 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from vvcd.field.driver import Driver, Result
-from vvcd.field.group import registers
+from vvcd.field.group import documents, registers
 from vvcd.field.group.registers import MEMBER_SIZE, GroupMap, Order
-from vvcd.field.modbus.link import FieldError
+from vvcd.field.modbus.link import ILLEGAL_ADDRESS, FieldError, RefusedError
 from vvcd.field.modbus.registers import MAX_READ
 from vvcd.field.modbus.unit import Unit
 from vvcd.site import Group, label
-from vvcd.values import Command, Sample
+from vvcd.values import Command, InverterReading, Sample
 
-ROWS_PER_READ = MAX_READ // MEMBER_SIZE  # whole rows, so that none mixes two readings
 MAX_KVAR = 1e9  # far beyond any inverter, and well within a float32
+OLDER = "its group controller is of an older release, which sets only fixed vars: upgrade it"
+
+
+class _Details(NamedTuple):
+    stamp: bytes
+    fields: tuple[Any, ...]
+    stale_s: float
 
 
 class GroupDriver(Driver[None]):
@@ -22,16 +29,50 @@ class GroupDriver(Driver[None]):
         self._label, self._lease_s = label(entry), lease_s
         self._map = GroupMap(entry.inverters)
         self._members = dict.fromkeys(entry.inverters, Sample(None, -math.inf, None))
+        self._details: dict[int, _Details] = {}  # by the member's place in the list
         self._number = 0
 
     async def read(self, now_s: float) -> None:
         await self._recognise()
-        names, table = self._map.members, b""
-        for first in range(0, len(names), ROWS_PER_READ):
-            rows = min(ROWS_PER_READ, len(names) - first)
-            address = registers.MEMBERS_AT + first * MEMBER_SIZE
-            table += await self.unit.read(address, rows * MEMBER_SIZE)
-        self._members = dict(zip(names, registers.unpack_members(table, now_s), strict=True))
+        table = await self._read_rows(registers.MEMBERS_AT, MEMBER_SIZE)
+        samples = registers.unpack_members(table, now_s)
+        if await self._refresh_details():
+            samples = [
+                documents.with_details(sample, *self._details[index][1:])
+                for index, sample in enumerate(samples)
+            ]
+        else:
+            samples = map(_of_older_release, samples)
+        self._members = dict(zip(self._map.members, samples, strict=True))
+
+    async def _read_rows(self, address: int, size: int) -> bytes:
+        """One for each member. No read splits a row, which might mix two readings."""
+        count, per_read, table = len(self._map.members), MAX_READ // size, b""
+        for first in range(0, count, per_read):
+            table += await self.unit.read(
+                address + first * size, min(per_read, count - first) * size
+            )
+        return table
+
+    async def _refresh_details(self) -> bool:
+        """Fetch those that have changed. False if the group is too old to have any."""
+        try:
+            stamps = await self._read_rows(documents.STAMPS_AT, documents.STAMP_SIZE)
+        except RefusedError as error:
+            if error.not_understood:
+                return False
+            raise
+        for index in range(len(self._map.members)):
+            stamp = documents.stamp_of(stamps[2 * documents.STAMP_SIZE * index :])
+            if index not in self._details or self._details[index].stamp != stamp:
+                address = documents.DETAILS_AT + index * documents.PAGES
+                try:
+                    document = await documents.fetch(self.unit, address, documents.PAGES)
+                    details = documents.unpack_details(document)
+                except ValueError:
+                    raise FieldError("its registers changed while they were read") from None
+                self._details[index] = _Details(documents.stamp_of(document), *details)
+        return True
 
     async def _recognise(self) -> None:
         identity = await self.unit.read(registers.SUMMARY_AT, registers.IDENTITY_SIZE)
@@ -48,25 +89,47 @@ class GroupDriver(Driver[None]):
         return {name: sample._replace(error=error) for name, sample in self._members.items()}
 
     async def order(self, commands: Sequence[Command], results: dict[Command, Result]) -> None:
-        """Put the members' commands into one write, and fill in how each of them went."""
-        latest: dict[str, Command] = {}
+        """Hand the members' commands over together, and fill in how each of them went."""
+        for command in commands:
+            if command.action == "vars" and not abs(command.value) < MAX_KVAR:
+                results[command] = "failed", "the set point is not a number"
+        if not (sound := [command for command in commands if command not in results]):
+            return
+        self._number = self._number % 0xFFFF + 1
+        await self._recognise()  # a wrong address may lead to a device that would take the write
+        document = documents.pack_commands(self._number, self._map.checksum, self._lease_s, sound)
+        try:
+            for part in documents.parts_of(document):
+                await self.unit.write(documents.COMMANDS_AT, part)
+        except RefusedError as error:
+            if error.code != ILLEGAL_ADDRESS:
+                raise
+            await self._order_of_older_release(sound, results)
+        else:
+            results.update(zip(sound, await self._outcomes(len(sound)), strict=True))
+
+    async def _outcomes(self, count: int) -> list[Result]:
+        try:
+            document = await documents.fetch(self.unit, documents.OUTCOMES_AT, count + 1)
+            number, outcomes = documents.unpack_outcomes(document)
+        except ValueError:
+            number, outcomes = 0, []
+        if (number, len(outcomes)) != (self._number, count):
+            raise FieldError(f"{self._label} has taken another order since")
+        return outcomes
+
+    async def _order_of_older_release(
+        self, commands: Sequence[Command], results: dict[Command, Result]
+    ) -> None:
+        latest = {c.device: c for c in commands if c.action in ("vars", "release")}
         for command in commands:
             if command.action not in ("vars", "release"):
-                results[command] = "failed", f'this device takes no "{command.action}" command'
-            elif not abs(command.value) < MAX_KVAR:
-                results[command] = "failed", "the set point is not a number"
-            else:
-                latest[command.device] = command
-        for command in commands:
-            if latest.get(command.device, command) != command:
-                results.setdefault(command, ("failed", "a later command took its place"))
-        if not latest:
-            return
+                results[command] = "failed", OLDER
+            elif latest[command.device] != command:
+                results[command] = "failed", "a later command took its place"
         sharing = {name: c.value for name, c in latest.items() if c.action == "vars"}
         released = [name for name in latest if name not in sharing]
-        self._number = self._number % 0xFFFF + 1
         order = Order(self._number, sum(sharing.values()), self._lease_s, [*sharing], released)
-        await self._recognise()  # a wrong address may lead to a device that would take the write
         await self.unit.write(registers.ORDER_AT, self._map.pack_order(order))
         data = await self.unit.read(registers.RESULT_AT, self._map.result_size)
         result = self._map.unpack_result(data)
@@ -79,3 +142,9 @@ class GroupDriver(Driver[None]):
                 results[command] = "failed", f"{self._label} could not command it: see its log"
             else:
                 results[command] = "unknown", f"{self._label} got no clear answer: see its log"
+
+
+def _of_older_release(sample: Sample) -> Sample:
+    if not isinstance(sample.reading, InverterReading):
+        return sample
+    return sample._replace(reading=sample.reading._replace(why_no_curves=OLDER))

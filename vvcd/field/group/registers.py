@@ -1,4 +1,4 @@
-"""The holding registers of a group controller, for both of its sides. See docs/profiles.md."""
+"""The holding registers of a group controller, for both of its sides. See docs/sunspec.md."""
 
 import math
 import struct
@@ -62,16 +62,16 @@ class GroupMap:
 
     def __init__(self, members: Sequence[str]) -> None:
         self.members = members
-        self._checksum = zlib.crc32("\n".join(members).encode())
+        self.checksum = zlib.crc32("\n".join(members).encode())
         self._mask_bytes = 2 * math.ceil(len(members) / 16)
         self.identity = self.pack_summary(Summary(0, 0, 0, 0, 0, 0))[: 2 * IDENTITY_SIZE]
         self.result_size = 1 + self._mask_bytes
 
     def pack_summary(self, summary: Summary) -> bytes:
-        return _SUMMARY.pack(VERSION, len(self.members), self._checksum, *summary)
+        return _SUMMARY.pack(VERSION, len(self.members), self.checksum, *summary)
 
     def pack_order(self, order: Order) -> bytes:
-        head = _ORDER.pack(order.number, self._checksum, order.total_kvar, order.lease_s)
+        head = _ORDER.pack(order.number, self.checksum, order.total_kvar, order.lease_s)
         return head + self._pack_masks(order.sharing, order.released)
 
     def unpack_order(self, data: bytes) -> Order | None:
@@ -81,7 +81,7 @@ class GroupMap:
         number, checksum, total_kvar, lease_s = _ORDER.unpack_from(data)
         sharing, released = self._unpack_masks(data[_ORDER.size :])
         sensible = math.isfinite(total_kvar) and lease_s and set(sharing).isdisjoint(released)
-        if checksum != self._checksum or not sensible:
+        if checksum != self.checksum or not sensible:
             return None
         return Order(number, total_kvar, lease_s, sharing, released)
 

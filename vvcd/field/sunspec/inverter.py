@@ -7,7 +7,6 @@ from vvcd.field.driver import Clock, Driver
 from vvcd.field.modbus.link import FieldError, NoReplyError
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.profile import Profile
-from vvcd.field.sunspec.curves.scales import kvar_at
 from vvcd.field.sunspec.measurements import INVERTER_MODELS, MOVED, Gauge, Output, missing_model
 from vvcd.field.sunspec.ratings import read_ratings
 from vvcd.field.sunspec.scan import BROKE_OFF, Chain, Model, scan
@@ -91,7 +90,7 @@ class SunSpecInverter(Driver[InverterReading]):
             return True
         target, volts = state.setpoint_kvar, [v for v in output.volts if v]
         if target is None and state.curve and state.nominal_v and volts:
-            target = kvar_at(state.curve, sum(volts) / len(volts) / state.nominal_v)
+            target = state.curve.kvar_at(sum(volts) / len(volts) / state.nominal_v)
         return target is not None and kvar is not None and abs(kvar - target) > slack
 
     async def _discover(self) -> _Found:

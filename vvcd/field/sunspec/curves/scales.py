@@ -80,10 +80,3 @@ def _refuse_unsound(curve: Curve, most_points: int) -> None:
     falls = all(a <= b for a, b in pairwise(volts)) and all(a >= b for a, b in pairwise(kvar))
     if not (in_range and falls and math.isfinite(sum(kvar))):
         raise FieldError("that is no volt-var curve")
-
-
-def kvar_at(curve: Curve, volts_pu: float) -> float:
-    for (v1, q1), (v2, q2) in pairwise(zip(curve.volts_pu, curve.kvar, strict=True)):
-        if volts_pu < v2:
-            return q1 if volts_pu <= v1 else q1 + (q2 - q1) * (volts_pu - v1) / (v2 - v1)
-    return curve.kvar[-1]
