@@ -22,7 +22,7 @@ Days = dict[date, Callable[[], Day]]  # a year of a model's shapes would not fit
 
 def choose_day(path: Path | None, picks: Picks, feeder: Path, site: Site, seed: int) -> Day:
     if picks.own_shapes:
-        return OwnShapes(open_plant(feeder, site), feeder).day(_first_date(picks))
+        return OwnShapes(open_plant(feeder, site, []), feeder).day(_first_date(picks))
     return read_day(path, picks) if path else cloudy_day(feeder, seed)
 
 
@@ -32,7 +32,7 @@ def choose_days(
     """`asked` is a count or "all". Also returns what reading them had to assume."""
     count = _count(asked)
     if picks.own_shapes:
-        shapes, first = OwnShapes(open_plant(feeder, site), feeder), _first_date(picks)
+        shapes, first = OwnShapes(open_plant(feeder, site, []), feeder), _first_date(picks)
         dates = (first + timedelta(n) for n in range(count or min(shapes.days, MOST_DAYS)))
         return {on: partial(shapes.day, on) for on in dates}, list(shapes.notes)
     if path is None:

@@ -60,7 +60,7 @@ async def serve_until_signal(site: Site, plant: Plant, speed: float) -> None:
             log.info(summary, load_kw=round(state.load_kw), pv_kw=round(state.pv_kw.sum()))
 
     async with serving(simulator.rack):
-        ports = sorted({device.port for device in site.devices})
+        ports = sorted({device.port for device in site.devices if not device.serial_port})
         log.info(f"Serving {len(site.devices)} devices.", site=site.name, ports=ports, speed=speed)
         notifier.ready()
         await simulator.run(stop, after_step)

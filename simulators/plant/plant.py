@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from opendssdirect import DSSException
 
 from vvcd.errors import InputError, NoSolutionError, suggest
-from vvcd.grid.opendss.script import CONTROLS_UNSETTLED, open_circuit
+from vvcd.grid.opendss.engine import CONTROLS_UNSETTLED
+from vvcd.grid.opendss.script import open_circuit
 from vvcd.site import Site
 
 from ..days.day import Day, Floats, clock_text
@@ -46,8 +47,9 @@ class State(NamedTuple):
     outside: NDArray[np.bool_]  # likewise
 
 
-def open_plant(path: Path, site: Site) -> Any:
-    return open_circuit(path)
+def open_plant(path: Path, site: Site, warnings: list[str]) -> Any:
+    """The feeder's circuit, in which a Generator that the site names as an inverter is PV."""
+    return open_circuit(path, [entry.element_name for entry in site.inverter], warnings.append)
 
 
 class Plant:
@@ -74,7 +76,8 @@ class Plant:
         """`volt_var` puts every inverter on the default curve. Unsupervised, it has no points."""
         self.path, self.step_s, self._start_s = feeder_path, step_s, start_s
         self.unsettled_steps = 0  # in which the file's own controls ran out of iterations
-        self.dss = dss = open_plant(feeder_path, site)
+        self.warnings: list[str] = []  # what reading the file had to mend
+        self.dss = dss = open_plant(feeder_path, site, self.warnings)
         self._day, self._drive = day, Drive(dss, feeder_path, day, start_s)
         self._prepare_solver()
         self._solve(start_s, controls=not volt_var)

@@ -14,6 +14,7 @@ from vvcd.site import Site
 from vvcd.values import Event
 
 from ..days.day import DAY_S, Day, clock_text
+from ..devices.inverter import SunSpecInverter
 from ..devices.rack import Rack
 from ..plant.plant import STEP_S, Plant
 from ..plant.protection import HIGH_PU, LOW_PU
@@ -156,11 +157,12 @@ async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
 
 
 def curves_asked(rack: Rack) -> int:
-    return sum(getattr(rack.device(entry.name), "adoptions", 0) for entry in rack.site.inverter)
+    devices = (rack.device(entry.name) for entry in rack.site.inverter)
+    return sum(device.adoptions for device in devices if isinstance(device, SunSpecInverter))
 
 
 def _notes_on_plant(record: Record) -> tuple[str, ...]:
-    plant, notes = record.plant, []
+    plant, notes = record.plant, list(record.plant.warnings)
     if plant.unsettled_steps:
         notes.append(
             f"At times the controls in {plant.path.name} did not settle, and were left where "

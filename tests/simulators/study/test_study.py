@@ -5,11 +5,15 @@ from html.parser import HTMLParser
 
 import pytest
 
-from tests.simulators.plant.test_plant import SMALL, day_of, referee
+from tests.simulators.plant.test_plant import SMALL, day_of, referee, site_with
 from tests.support import BIN, CASE
 from vvcd.cli.init import write_site
+from vvcd.errors import VvcdError
 from vvcd.site import load_site
+from vvcd_sim.days.generated import cloudy_day
+from vvcd_sim.plant.plant import Plant
 from vvcd_sim.study.bench import Bench
+from vvcd_sim.study.command import StudyCommand
 from vvcd_sim.study.report import render_report
 from vvcd_sim.study.run import run_study
 
@@ -33,6 +37,11 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "day.csv").write_text(DAY)
     write_site(tmp_path / "small.dss", tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def brief_warm_up(monkeypatch):
+    monkeypatch.setattr("vvcd_sim.study.run.WARM_UP_S", 100)
 
 
 class Page(HTMLParser):
@@ -89,6 +98,8 @@ def test_only_local_runs_on_a_plant_that_lacks_a_device(folder):
         ("--report=missing/report.html", "cannot write it"),
         ("--trace=day.csv", "already uses that file"),
         ("--strategy=adaptve", 'Did you mean "adaptive"?'),
+        ("--event=noon open main", "no time of day"),
+        ("--days=all", "not every row has a date"),
         ("--start=25:00", "no time of day"),
         ("--meter-error=nan", "give a number"),
     ],
@@ -132,14 +143,14 @@ async def test_the_bench_outlives_a_crash_and_takes_a_new_daemon(folder):
     bench = Bench(load_site(folder), day_of((0, 1, 0.5)))
     roof, tap = bench.plant.points["roof"], bench.plant.points["reg"]
     await bench.run(600)
-    assert roof.setpoint_kvar is not None
+    assert roof.setpoint_kvar is not None or roof.curve
     assert tap.held
     bench.crash()
     assert await bench.run(900) == []
-    assert (roof.setpoint_kvar, tap.held) == (None, False)
+    assert (roof.setpoint_kvar, roof.curve, tap.held) == (None, None, False)
     bench.restart()
     await bench.run(600)
-    assert roof.setpoint_kvar is not None
+    assert roof.setpoint_kvar is not None or roof.curve
     assert bench.clock() == 2100
 
 
@@ -150,15 +161,76 @@ def test_a_closed_pipe_does_not_cost_the_trace(folder):
     assert len((folder / "trace.csv").read_text().splitlines()) == 37
 
 
-def test_it_names_scored_buses_that_vvcd_does_not_watch(shared, tmp_path):
+def test_it_names_scored_buses_that_vvcd_does_not_watch(shared, tmp_path, brief_warm_up):
     path = write_site(shared / "feeders/public/37Bus/ieee37.dss", tmp_path)
-    assert "applies no band: 799." in study(path, "--hours=0.01", "--json").stderr
+
+    def notes():
+        return " ".join(run_study(load_site(path), day_of((0, 1, 0)), duration_s=10).notes)
+
+    assert "applies no band: 799." in notes()
     path.write_text(path.read_text().replace("[control]", '[control]\nignore_buses = ["799"]'))
-    assert "applies no band" not in study(path, "--hours=0.01", "--json").stderr
+    assert "applies no band" not in notes()
 
 
-def test_polls_faster_than_the_plants_step_change_nothing(tmp_path):
+def test_polls_faster_than_the_plants_step_change_nothing(tmp_path, brief_warm_up):
     path, day = write_site(CASE / "feeder.dss", tmp_path), day_of((0, 0.3, 0), (300, 0.3, 1))
     usual = run_study(load_site(path), day, duration_s=400)
     path.write_text(path.read_text().replace("poll_s = 10", "poll_s = 2"))
     assert run_study(load_site(path), day, duration_s=400).summary == usual.summary
+
+
+def test_many_days_add_up_and_report_the_worst(folder):
+    loads = {"2024-06-01": 0.3, "2024-06-02": 2.4, "2024-06-03": 9, "2024-07-01": 2.2}
+    rows = [f"{on} 00:00,{load},0" for on, load in loads.items()]
+    (folder / "day.csv").write_text("\n".join(["time,load,pv", *rows]))
+    options = ("--days=all", "--hours=0.1", "--strategy=local", "--report=report.html", "--json")
+    done = study("site.toml", "--day=day.csv", *options, status=1)
+    assert "No score for local on 2024-06-03" in done.stderr
+    score = json.loads(done.stdout)
+    assert [day["violation_s"] for day in score["days"]] == [0, 360, 360]
+    assert (score["violation_s"], score["worst_day"]) == (720, "2024-06-02")
+    assert score["loss_kwh"] == pytest.approx(sum(day["loss_kwh"] for day in score["days"]))
+    assert score["nodes"][0] == {"node": "far.1", "violation_s": 720, "furthest_pu": score["v_min"]}
+    page = Page((folder / "report.html").read_text(encoding="utf-8"))
+    assert page.tags.count("svg") == 7
+    assert "The worst day: 2024-06-02" in page.text
+
+
+def test_a_strategy_that_fails_leaves_the_others_their_scores(folder, capsys):
+    site = load_site(folder)
+
+    def run(day, strategy, progress):
+        return (
+            1 / 0
+            if strategy == "adaptive"
+            else run_study(site, day, strategy=strategy, duration_s=10)
+        )
+
+    command = StudyCommand(site, run, ["adaptive", "local"], 0, True, None, None)
+    with pytest.raises(VvcdError, match=r"No score for adaptive: .*ZeroDivisionError"):
+        command.one_day(day_of((0, 1, 0)))
+    score = json.loads(capsys.readouterr().out)
+    assert (list(score), score["compared"][0]["violation_s"]) == (
+        ["strategy", "error", "compared"],
+        0,
+    )
+
+
+def test_an_event_switches_the_plant_and_the_score_names_alarms_and_nodes(folder):
+    (folder / "day.csv").write_text("time,load,pv\n00:00,2.6,1\n")
+    options = ("--hours=0.1", "--event=00:05 open Main", "--json")
+    score = json.loads(study("site.toml", "--day=day.csv", *options).stdout)
+    assert (score["violation_s"], score["pv_lost_kwh"]) == (300, 8)
+    assert score["nodes_out_of_band"] == len(score["nodes"]) > 0
+    assert score["alarms"] == len(score["alarm_texts"]) > 0
+    assert all(alarm["message"] and alarm["kind"] for alarm in score["alarm_texts"])
+
+
+def test_solar_that_is_written_as_a_generator_or_a_negative_load_follows_the_sun(folder):
+    more = "New Generator.farm bus1=far kv=12.47 kw=500 kva=600 pf=1\n"
+    (folder / "small.dss").write_text(SMALL + more + "New Load.roofs bus1=far kv=12.47 kw=-5000")
+    site = site_with(inverter=[{"name": "farm", "element": "Generator.farm"}])
+    day = cloudy_day(folder / "small.dss")
+    plant = Plant(folder / "small.dss", site, day, start_s=3600)
+    assert (plant.points["farm"].kw, plant.state.load_kw) == pytest.approx((0, 620), abs=100)
+    assert plant.step(43_500).pv_kw[-1] == pytest.approx(500 * day.at(43_500)[1])
