@@ -92,7 +92,7 @@ class Terminal:
     is_source: bool  # Feeder.source_current, at `nodes`, is to be taken from that current
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Line:
     """A line as the feeder's file has it. Any line can open; a switch is meant to."""
 

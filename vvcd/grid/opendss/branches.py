@@ -46,7 +46,7 @@ class Nodes:
         return self._by_reference[dss.CktElement.NodeRef()]  # type: ignore[no-any-return]
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Element:
     """Something linear: a line, transformer, reactor, capacitor, fault or source."""
 

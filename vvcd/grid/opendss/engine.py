@@ -1,6 +1,7 @@
 """The OpenDSS engine, and a way to outlive it: some scripts make it crash its whole process."""
 
 import faulthandler
+import gc
 import os
 import pickle
 import re
@@ -141,6 +142,7 @@ def _in_child(work: Callable[[Trail], Result], trail: Trail) -> Result:
 def _answer(work: Callable[[Trail], object], trail: Trail, descriptor: int) -> NoReturn:
     try:
         faulthandler.disable()
+        gc.disable()  # it would copy the parent's memory, and this process ends soon
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # where the allocator says its last words
         try:
             answer = pickle.dumps(work(trail))

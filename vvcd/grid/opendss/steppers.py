@@ -3,14 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from math import inf, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
-from vvcd.grid.model import GROUND, Pair, Phasors, Regulation, Stepper
+from vvcd.grid.model import GROUND, Floats, Pair, Phasors, Regulation, Stepper
 from vvcd.grid.opendss.branches import Element, Nodes, RefusedError, read_siemens
 from vvcd.grid.opendss.engine import Dss
 
-MAX_TAPS = 1_000  # a real tap changer has some 32; each costs a rebuild of OpenDSS's matrix
+MAX_TAPS = 1_000  # a real tap changer has some 32
+SAMPLES = 3  # positions that are read from OpenDSS: each costs a rebuild of its whole matrix
 SECONDARY_V = 120  # what a capacitor's PT is taken to give: a CapControl's ratio is often just 1
 PART_WAY = 2  # the position of a bank that settles with only some of its steps on
 
@@ -18,41 +20,56 @@ _NUMBERS = ("vreg", "ctprim", "r", "x", "ldc_z", "remoteptratio", "revthreshold"
 _SETTINGS = (*_NUMBERS, "bus", "reversible", "cogen")  # of a RegControl
 
 
+class _Tap(NamedTuple):
+    stepper: Stepper
+    control: str  # the RegControl's name
+    ratios: Floats  # at each position
+
+    @property
+    def sampled(self) -> list[int]:
+        return [0, -self.stepper.lowest, len(self.ratios) - 1]
+
+
 def read_steppers(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> tuple[Stepper, ...]:
     """Leaves the circuit's taps and capacitors moved."""
-    taps = _tap_changers(dss, nodes, elements)
-    banks = _capacitors(dss, nodes, elements)
-    steppers = {**{name: stepper for name, (stepper, _) in taps.items()}, **banks}
-    changes: dict[str, list[Phasors]] = {name: [] for name in steppers}
-    counts = {name: max(s.highest, s.position) - s.lowest + 1 for name, s in steppers.items()}
+    taps, banks = _tap_changers(dss, nodes, elements), _capacitors(dss, nodes, elements)
+    samples: dict[str, list[Phasors]] = {name: [] for name in (*taps, *banks)}
     # OpenDSS renews admittances only with its whole matrix, so all steppers move together.
-    for step in range(max(counts.values(), default=0)):
-        moving = [name for name in steppers if step < counts[name]]
-        for name in moving:
-            stepper = steppers[name]
-            if name in taps:
-                dss.RegControls.Name(taps[name][1])
-                dss.RegControls.TapNumber(stepper.lowest + step)
-            else:
-                dss.Capacitors.Name(stepper.name)
-                dss.Capacitors.States([min(step, 1)] * dss.Capacitors.NumSteps())
-                if step:
-                    dss.Text.Command(f'close "{name}" 1')
+    for turn in range(SAMPLES if samples else 0):
+        for tap in taps.values():
+            dss.RegControls.Name(tap.control)
+            dss.RegControls.TapNumber(tap.stepper.lowest + tap.sampled[turn])
+        for name, bank in banks.items():
+            dss.Capacitors.Name(bank.name)
+            dss.Capacitors.States([min(turn, 1)] * dss.Capacitors.NumSteps())
+            if turn:
+                dss.Text.Command(f'close "{name}" 1')
         dss.Solution.BuildYMatrix(1, False)
-        for name in moving:
+        for name, changes in samples.items():
             dss.Circuit.SetActiveElement(name)
-            element = elements[name]
-            is_settled = steppers[name].lowest + step == steppers[name].position
-            change = (read_siemens(dss) - element.siemens) * (not is_settled)
-            changes[name].append(replace(element, siemens=change).among_nodes(nodes.base_v)[1])
-    return tuple(replace(s, change=np.array(changes[name])) for name, s in steppers.items())
+            change = replace(elements[name], siemens=read_siemens(dss) - elements[name].siemens)
+            changes.append(change.among_nodes(nodes.base_v)[1])
+    return (
+        *(_with(tap.stepper, _at_every_tap(tap, samples[name])) for name, tap in taps.items()),
+        *(_with(bank, np.array(samples[name])) for name, bank in banks.items()),
+    )
 
 
-def _tap_changers(
-    dss: Dss, nodes: Nodes, elements: Mapping[str, Element]
-) -> dict[str, tuple[Stepper, str]]:
-    """Each regulated transformer with the name of its control, by "class.name"."""
-    found: dict[str, tuple[Stepper, str]] = {}
+def _at_every_tap(tap: _Tap, samples: list[Phasors]) -> Phasors:
+    """A transformer's admittance is exactly quadratic in the inverse of its ratio."""
+    powers = np.vander(1 / tap.ratios - 1, SAMPLES)
+    return np.tensordot(powers @ np.linalg.inv(powers[tap.sampled]), samples, axes=1)
+
+
+def _with(stepper: Stepper, change: Phasors) -> Stepper:
+    change = change[: max(stepper.highest, stepper.position) - stepper.lowest + 1]
+    change[stepper.position - stepper.lowest] = 0
+    return replace(stepper, change=change)
+
+
+def _tap_changers(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> dict[str, _Tap]:
+    """Each regulated transformer, by "class.name"."""
+    found: dict[str, _Tap] = {}
     tap_windings: dict[str, int] = {}
     for control in dss.RegControls:
         name = control.Transformer().lower()
@@ -70,10 +87,12 @@ def _tap_changers(
         settings = {key: dss.Properties.Value(key) for key in _SETTINGS}
         dss.Circuit.SetActiveElement(element.name)
         dss.Properties.Value("wdg", str(tap_winding))
-        reach = int(dss.Properties.Value("numtaps")) // 2
+        reach = (count := int(dss.Properties.Value("numtaps"))) // 2
         if not 0 < 2 * reach <= MAX_TAPS or abs(position) > MAX_TAPS:
             raise RefusedError(f"{element.name}: give it a NumTaps from 2 to {MAX_TAPS}.")
-        span = float(dss.Properties.Value("maxtap")) - float(dss.Properties.Value("mintap"))
+        least, most = (float(dss.Properties.Value(key)) for key in ("mintap", "maxtap"))
+        if not 0 < least < most:
+            raise RefusedError(f"{element.name}: give it a MinTap above 0 and below its MaxTap.")
         dss.Properties.Value("wdg", str(winding))
         is_delta = dss.Properties.Value("conn").lower() == "delta"
         stepper = Stepper(
@@ -90,8 +109,11 @@ def _tap_changers(
             automatic=True,
         )
         conductor = (winding - 1) * element.nodes.shape[1] + phase
-        regulation = _regulation(stepper, settings, element, conductor, span / (2 * reach), nodes)
-        found.setdefault(element.name, (replace(stepper, regulation=regulation), control_name))
+        step = (most - least) / count
+        ratios = (least + most) / 2 + step * np.arange(stepper.lowest, stepper.highest + 1)
+        regulation = _regulation(stepper, settings, element, conductor, step, nodes)
+        tap = _Tap(replace(stepper, regulation=regulation), control_name, ratios.clip(least, most))
+        found.setdefault(element.name, tap)
     return found
 
 
