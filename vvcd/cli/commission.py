@@ -30,7 +30,7 @@ def commission(
         float | None, typer.Option(help="The step. Left out, a tenth of the inverter's rating.")
     ] = None,
     settle: Annotated[
-        float, typer.Option(min=0, max=30, help="Seconds for the vars to follow each step.")
+        float, typer.Option(min=0, max=30, help="The least seconds to wait after each step.")
     ] = 5,
 ) -> None:
     """Ask one inverter for small steps, test its timer, hand it back, and name the keys to set."""
@@ -39,7 +39,7 @@ def commission(
     step_kvar = _step_kvar(loaded, entry, kvar)
     what = f"{entry.name} for +{step_kvar:.4g} and -{step_kvar:.4g} kvar in turn"
     if not write:
-        _say(f"This would ask {what}, test its timer and hand it back, in about two minutes.")
+        _say(f"This would ask {what}, test its timer and hand it back, in about three minutes.")
         return _say("Nothing was written. Stop the daemon, and add --write.")
     with sole_control(folders_last_used(loaded.path, loaded.service)):
         _say(f"Asking {what}.")

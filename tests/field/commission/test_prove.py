@@ -1,6 +1,7 @@
 """`vvcd commission`, on simulated inverters whose voltage answers to their vars."""
 
 import asyncio
+from random import Random
 
 import pytest
 
@@ -23,12 +24,15 @@ class Rig:
         self.volts_per_kvar, self.drift_v_per_s = volts_per_kvar, drift_v_per_s
         self.site = site_of(inverter=[{"name": "pv", **(truth if believed is None else believed)}])
         self.on_sleep = lambda seconds: None
+        self.noise_v, self.response_s = lambda: 0, 0.01
 
     async def sleep(self, seconds):
         self.on_sleep(seconds)
+        before = self.point.kvar
         self.bench.wait(seconds)
+        self.point.kvar += (before - self.point.kvar) * 0.1 ** (seconds / self.response_s)
         drift_v = self.drift_v_per_s * (self.bench.now_s - 1000)
-        self.point.volts = (240 + self.volts_per_kvar * self.point.kvar + drift_v,)
+        self.point.volts = (240 + self.volts_per_kvar * self.point.kvar + drift_v + self.noise_v(),)
 
     async def run(self):
         [entry] = self.site.inverter
@@ -49,9 +53,25 @@ async def test_it_names_each_sign_that_is_wrong(read, write):
     assert verdict == (keys, [])
 
 
-async def test_a_drifting_voltage_proves_no_sign():
-    verdict = await Rig({}, volts_per_kvar=0.001, drift_v_per_s=-0.01).run()
+@pytest.mark.parametrize("seed", range(10))
+async def test_drift_and_noise_prove_no_sign(seed):
+    rig, random = Rig({}, volts_per_kvar=0, drift_v_per_s=-0.01), Random(seed)
+    rig.noise_v = lambda: random.gauss(0, 0.2)
+    verdict = await rig.run()
     assert not verdict.keys and "sign is unproven" in verdict.problems[0]
+
+
+async def test_neither_a_slow_response_nor_drift_hides_a_right_inverter():
+    rig = Rig({}, drift_v_per_s=0.1)
+    rig.response_s = 15
+    assert await rig.run() == ([], [])
+
+
+async def test_an_inverter_that_ignores_its_set_point_is_named():
+    rig = Rig({})
+    rig.bench.device("pv").ignores = True
+    with pytest.raises(VvcdError, match="remote control is allowed"):
+        await rig.run()
 
 
 async def test_it_names_the_scale_and_the_missing_timer(tmp_path):

@@ -58,7 +58,7 @@ async def on_a_terminal(slave, **tables):
     loop, reader = asyncio.get_running_loop(), asyncio.StreamReader()
     loop.add_reader(ours, lambda: reader.feed_data(os.read(ours, 300)))
     talking = asyncio.create_task(slave.talk(reader, lambda data: os.write(ours, data)))
-    master = Master({"serial_port": os.ttyname(theirs), "baud": 115200}, **tables)
+    master = Master({"serial_port": os.ttyname(theirs), "baud": 115200, "parity": "even"}, **tables)
     try:
         yield master
     finally:

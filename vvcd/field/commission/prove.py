@@ -3,9 +3,10 @@
 import asyncio
 import math
 from collections.abc import Awaitable, Callable
-from itertools import pairwise
-from statistics import fmean, median
+from statistics import fmean
 from typing import NamedTuple
+
+import numpy as np
 
 from vvcd.errors import VvcdError
 from vvcd.field.commission.diagnose import why_no_command
@@ -15,8 +16,11 @@ from vvcd.site import Inverter, Site
 from vvcd.values import Command, InverterReading
 
 LEASE_S = 60  # the shortest that a timer in minutes can count
-STEPS = 6  # up and down in turn, so that drifting voltage does not pass for the answer
-READINGS = 3  # a second apart, for each step
+STEPS = 8  # up and down in turn, so that drifting voltage does not pass for the answer
+READINGS = 3  # a second apart, for each measurement
+SETTLED_SHARE = 0.04  # of a step: vars that move less between two measurements have settled
+LONGEST_STEP_S = 40  # well within the lease
+SURE = 7  # standard errors. With 8 steps, white noise alone gets that far once in a thousand
 RIGHT_SCALE = (0.8, 1.25)
 WAIT_S = 30
 RELEASE_TRIES = 10
@@ -28,6 +32,7 @@ class Step(NamedTuple):
     asked_kvar: float
     kvar: float
     volts: float | None
+    at_s: float
 
 
 class Verdict(NamedTuple):
@@ -54,6 +59,7 @@ class Trial:
         sleep: Sleep = asyncio.sleep,
     ) -> None:
         self._fleet, self._entry, self._say, self._sleep = fleet, entry, say, sleep
+        self._read_s = 0.0  # when it was last read
 
     async def run(self, profile: Profile, kvar: float, settle_s: float) -> Verdict:
         """However it ends, the inverter is handed back."""
@@ -84,13 +90,27 @@ class Trial:
             [outcome] = await self._fleet.send([Command(self._entry.name, "vars", kvar)], WAIT_S)
             if outcome.result != "done":
                 raise self._failure(f"the set point was not taken: {outcome.detail}")
-            await self._sleep(settle_s)
-            steps.append(await self._measure(kvar))
+            steps.append(await self._settled(kvar, steps[-1] if steps else alone, settle_s))
             self._show(f"asked {kvar:+.4g} kvar", steps[-1])
             if abs(steps[-1].kvar) > 2 * abs(steps[0].asked_kvar) + abs(alone.kvar):
                 kvar *= abs(kvar / steps[-1].kvar)  # its scale is far off, so ask for less
             kvar = -kvar
         return steps
+
+    async def _settled(self, asked_kvar: float, before: Step, settle_s: float) -> Step:
+        """Measure until the vars have moved and come to rest. A ramp would pass for a scale."""
+        await self._sleep(settle_s)
+        last, least = await self._measure(asked_kvar), SETTLED_SHARE * abs(asked_kvar)
+        for _ in range(int((LONGEST_STEP_S - settle_s) / READINGS)):
+            now = await self._measure(asked_kvar)
+            if abs(now.kvar - last.kvar) < least < abs(now.kvar - before.kvar):
+                return now
+            last = now
+        raise self._failure(
+            f"asked for {asked_kvar:+.4g} kvar, it went from {before.kvar:.4g} to {last.kvar:.4g} "
+            f"and did not settle at a new value in {LONGEST_STEP_S} s. See that remote control is "
+            "allowed in the device, or try a larger --kvar"
+        )
 
     async def _test_timer(self, alone: Step, last: Step, settle_s: float) -> bool | None:
         """Whether it falls back by itself. None if it has no timer."""
@@ -119,7 +139,7 @@ class Trial:
             kvars.append(reading.kvar)
             volts += [phase for phase in reading.volts if phase]
             await self._sleep(1)
-        return Step(asked_kvar, fmean(kvars), fmean(volts) if volts else None)
+        return Step(asked_kvar, fmean(kvars), fmean(volts) if volts else None, self._read_s)
 
     async def _read(self) -> InverterReading:
         sample = (await self._fleet.poll(WAIT_S))[self._entry.name]
@@ -127,6 +147,7 @@ class Trial:
             sample = (await self._fleet.poll(WAIT_S))[self._entry.name]
         if sample.error or not isinstance(sample.reading, InverterReading):
             raise self._failure(f"{sample.error}")
+        self._read_s = sample.at_s
         return sample.reading
 
     def _show(self, what: str, step: Step) -> None:
@@ -142,12 +163,10 @@ def judge(
 ) -> Verdict:
     """Injected vars raise the voltage, so the volts tell which way it really went."""
     keys, problems = [], []
-    kvar_per_kvar = _slopes(steps, [step.kvar for step in steps])
-    if not _sign(kvar_per_kvar):
-        mend = "Try a longer --settle, and see that remote control is allowed in the device."
-        return Verdict([], [f"Its vars did not follow the steps. {mend}"])
-    gain = median(kvar_per_kvar)
-    moves = _sign(_slopes(steps, [step.volts or 0 for step in steps]))
+    gain = _response(steps, [step.kvar for step in steps])
+    if not gain:
+        return Verdict([], ["Its vars did not follow the steps clearly. Try a larger --kvar."])
+    moves = _response(steps, [step.volts or 0 for step in steps])
     if moves:
         keys += _turned("invert_kvar_write", entry.invert_kvar_write, moves < 0)
         keys += _turned("invert_kvar_read", entry.invert_kvar_read, moves * gain < 0)
@@ -165,15 +184,14 @@ def judge(
     return Verdict(keys, problems)
 
 
-def _slopes(steps: list[Step], values: list[float]) -> list[float]:
-    """From each step to the next: the change of the value for each kvar asked."""
-    pairs = pairwise(zip(values, (step.asked_kvar for step in steps), strict=True))
-    return [(value - then) / (asked - was) for (then, was), (value, asked) in pairs]
-
-
-def _sign(slopes: list[float]) -> int:
-    """0 unless they all agree."""
-    return all(slope > 0 for slope in slopes) - all(slope < 0 for slope in slopes)
+def _response(steps: list[Step], values: list[float]) -> float:
+    """How far the values move for each kvar asked, apart from a steady drift. 0 if unclear."""
+    terms = np.array([(step.asked_kvar, step.at_s - steps[0].at_s, 1) for step in steps])
+    changes = np.subtract(values, values[0])
+    fit, *_ = np.linalg.lstsq(terms, changes)
+    variance = np.sum((changes - terms @ fit) ** 2) / (len(steps) - len(fit))
+    error = math.sqrt(variance * np.linalg.pinv(terms.T @ terms)[0, 0])
+    return float(fit[0]) if abs(fit[0]) > SURE * error + 1e-9 else 0
 
 
 def _turned(key: str, now: bool, wrong: bool) -> list[str]:
@@ -182,9 +200,7 @@ def _turned(key: str, now: bool, wrong: bool) -> list[str]:
 
 def _unproven(steps: list[Step], gain: float) -> str:
     if steps[0].volts:
-        text = (
-            "Its voltage did not follow every step, so the sign is unproven. Try a larger --kvar."
-        )
+        text = "Its voltage did not follow the steps clearly, so the sign is unproven. Try a larger --kvar."
     else:
         text = (
             "It gives no voltage, so the sign is unproven. Run this again while you watch a "

@@ -77,11 +77,13 @@ class SerialWire:
         self, timeout_s: float, received: Callable[[bytes], None], lost: Callable[[], None]
     ) -> None:
         entry = self._entry
+        # A pseudo-terminal, as the simulator or a virtual port makes, refuses any parity.
+        virtual = os.path.realpath(entry.serial_port or "").startswith("/dev/pts/")
         try:
             port = self._port = serial.Serial(
                 entry.serial_port,
                 entry.baud,
-                parity=entry.parity[0].upper(),
+                parity="N" if virtual else entry.parity[0].upper(),
                 stopbits=entry.stop_bits,
                 exclusive=True,  # two masters on one line would take each other's replies
             )
