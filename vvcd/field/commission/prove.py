@@ -20,7 +20,7 @@ STEPS = 8  # up and down in turn, so that drifting voltage does not pass for the
 READINGS = 3  # a second apart, for each measurement
 SETTLED_SHARE = 0.04  # of a step: vars that move less between two measurements have settled
 LONGEST_STEP_S = 40  # well within the lease
-SURE = 7  # standard errors. With 8 steps, white noise alone gets that far once in a thousand
+SURE = 8  # standard errors. With 8 steps, white noise alone gets that far about once in 750 times
 RIGHT_SCALE = (0.8, 1.25)
 WAIT_S = 30
 RELEASE_TRIES = 10
@@ -32,6 +32,7 @@ class Step(NamedTuple):
     asked_kvar: float
     kvar: float
     volts: float | None
+    kw: float
     at_s: float
 
 
@@ -85,7 +86,7 @@ class Trial:
     async def _take_steps(self, kvar: float, alone: Step, settle_s: float) -> list[Step]:
         """The last is the one further from its own vars, so that the timer's end shows."""
         kvar = math.copysign(kvar, alone.kvar or 1)
-        steps = []
+        steps: list[Step] = []
         for _ in range(STEPS):
             [outcome] = await self._fleet.send([Command(self._entry.name, "vars", kvar)], WAIT_S)
             if outcome.result != "done":
@@ -131,15 +132,17 @@ class Trial:
         raise self._failure(f"it may still be held: {outcome.detail}. Run `vvcd release`")
 
     async def _measure(self, asked_kvar: float) -> Step:
-        kvars, volts = [], []
+        kvars, kws, volts = [], [], []
         for _ in range(READINGS):
             reading = await self._read()
             if reading.kvar is None:
                 raise self._failure("it does not report its vars, so nothing can be proven")
             kvars.append(reading.kvar)
+            kws.append(reading.kw or 0)
             volts += [phase for phase in reading.volts if phase]
             await self._sleep(1)
-        return Step(asked_kvar, fmean(kvars), fmean(volts) if volts else None, self._read_s)
+        mean_v = fmean(volts) if volts else None
+        return Step(asked_kvar, fmean(kvars), mean_v, fmean(kws), self._read_s)
 
     async def _read(self) -> InverterReading:
         sample = (await self._fleet.poll(WAIT_S))[self._entry.name]
@@ -185,8 +188,8 @@ def judge(
 
 
 def _response(steps: list[Step], values: list[float]) -> float:
-    """How far the values move for each kvar asked, apart from a steady drift. 0 if unclear."""
-    terms = np.array([(step.asked_kvar, step.at_s - steps[0].at_s, 1) for step in steps])
+    """How far the values move for each kvar asked, apart from sun and drift. 0 if unclear."""
+    terms = np.array([(s.asked_kvar, s.kw - steps[0].kw, s.at_s - steps[0].at_s, 1) for s in steps])
     changes = np.subtract(values, values[0])
     fit, *_ = np.linalg.lstsq(terms, changes)
     variance = np.sum((changes - terms @ fit) ** 2) / (len(steps) - len(fit))
@@ -200,7 +203,8 @@ def _turned(key: str, now: bool, wrong: bool) -> list[str]:
 
 def _unproven(steps: list[Step], gain: float) -> str:
     if steps[0].volts:
-        text = "Its voltage did not follow the steps clearly, so the sign is unproven. Try a larger --kvar."
+        text = ("Its voltage did not follow the steps clearly, so the sign is unproven. "
+ "Try a larger --kvar, or an hour of steadier sun.")
     else:
         text = (
             "It gives no voltage, so the sign is unproven. Run this again while you watch a "
