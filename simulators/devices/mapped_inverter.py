@@ -26,7 +26,11 @@ class MappedInverter(Mapped):
         self._kw = [self._setter(value, len(read.kw)) for value in read.kw]
         sign = -1 if entry.invert_kvar_read else 1
         self._kvar = [self._setter(value, sign * len(read.kvar)) for value in read.kvar]
-        self._ratings = {"kw": point.peak_kw, "kva": point.rating_kva, "kvar": point.inject_kvar}
+        self._ratings = {
+            "kw": entry.rating_kw or point.peak_kw,
+            "kva": entry.rating_kva or point.rating_kva,
+            "kvar": entry.rating_kvar or point.inject_kvar,
+        }
         for unit, value in read.ratings.items():
             self._setter(value)(self._ratings[unit])
         self._settings = [
@@ -67,7 +71,7 @@ class MappedInverter(Mapped):
     def _expire(self) -> None:
         super()._expire()
         for setting in self._settings:
-            idle = {"power_factor": 1, "kw": self.point.peak_kw}.get(setting.unit, 0)
+            idle = {"power_factor": 1, "kw": self._ratings["kw"]}.get(setting.unit, 0)
             if setting is self._profile.write.limit and setting.unit != "kw":
                 idle = 100
             self._put(setting, abs(idle / setting.scale))
@@ -78,7 +82,7 @@ class MappedInverter(Mapped):
     def _follow(self) -> None:
         point, write = self.point, self._profile.write
         kvar, kw = self._asked(write.vars), self._asked(write.limit)
-        point.limit_kw = kw if kw is not None and kw < 0.999 * point.peak_kw else None
+        point.limit_kw = kw if kw is not None and kw < 0.999 * self._ratings["kw"] else None
         if kvar is None or self.ignores or not (kvar or (write.vars and write.vars.enter)):
             point.setpoint_kvar = None
             return

@@ -126,3 +126,11 @@ async def test_a_capacitor_discharges_before_it_closes_again():
     await bench.do("cap", "step", 1, 0)
     bench.wait(10)
     assert (await bench.read("cap")).position == 1
+
+
+async def test_a_release_is_sent_even_if_the_hold_before_it_does_not_show_yet(bench):
+    bench.device("tap").inject(Fault("late_action", delay_s=1), on="write", times=2)
+    await bench.send("tap", "hold")
+    await bench.send("tap", "release")
+    bench.wait(2)
+    assert bench.device("tap").writes == 2 and not bench.points["tap"].held

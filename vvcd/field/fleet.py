@@ -21,8 +21,7 @@ from vvcd.field.profile import Profile, Quirks, load_profiles
 from vvcd.field.stepper import MappedStepper
 from vvcd.field.sunspec.inverter import SunSpecInverter
 from vvcd.field.sunspec.measurements import SunSpecMeter
-from vvcd.site import Device, Endpoint, Inverter, Meter, Site, Switch
-from vvcd.site import address_of as address_of
+from vvcd.site import Device, Endpoint, Inverter, Meter, Site, Switch, address_of
 from vvcd.values import NOT_ASKED, Command, Outcome, Sample
 
 FINISH_S = 5  # the most that `send` overstays, so as not to leave a command half written
@@ -120,9 +119,10 @@ class Fleet:
         return Pace(min(period_s, self._poll_s), (now_s - then_s) / period_s)
 
     async def send(self, commands: Sequence[Command], wait_s: float) -> list[Outcome]:
-        """Carry out commands, each device's in order. Nothing of them leaves after it returns.
+        """Carry out commands, each device's in order. None starts writing after `wait_s`.
 
-        None starts writing after `wait_s`. One that has started gets a little longer to finish.
+        One that has started gets a little longer to finish. After that nothing of them leaves
+        this host, except the clearing of a coil.
         """
         deadline = time.monotonic() + wait_s
         jobs = []  # one for each command, though the members of a group share theirs

@@ -27,6 +27,7 @@ class MappedStepper(Driver[StepperReading]):
         self._latch_block = profile.block_of(self._latches) if self._latches else None
         self._may_be_latched = bool(self._latches)  # by a crash, until they are read or cleared
         self._left_latched = False  # as far as is known
+        self._hold_unseen = False  # it was sent, and may yet show
         self._timer_raw = 0
 
     async def read(self, now_s: float) -> StepperReading:
@@ -58,12 +59,15 @@ class MappedStepper(Driver[StepperReading]):
         if self._may_be_latched:
             before = await self._unlatch()
         lease = self._profile.write.lease
-        if lease:
-            await put(self.unit, self._profile, lease, self._lease_s // lease.unit_s)
-        elif before.held:
+        if before.held and not lease:
             return  # nothing runs out, and the mode may be kept in flash
-        else:
-            await self._order(self._profile.write.hold)
+        try:
+            if lease:
+                await put(self.unit, self._profile, lease, self._lease_s // lease.unit_s)
+            else:
+                await self._order(self._profile.write.hold)
+        finally:
+            self._hold_unseen |= self.unit.permit.acted
 
         def renewed() -> bool:
             if not (lease and lease.counts_down):
@@ -72,6 +76,7 @@ class MappedStepper(Driver[StepperReading]):
 
         if not (await self._look_until(lambda now: now.held and renewed())).held:
             raise FieldError(f"{PRETENCE}, but stays on its own control")
+        self._hold_unseen = False
         if lease and not renewed():
             left_s = self._timer_raw * lease.unit_s
             raise FieldError(f"its timer shows {left_s} s after a lease of {self._lease_s} s")
@@ -133,7 +138,8 @@ class MappedStepper(Driver[StepperReading]):
             if self._may_be_latched and before.remote:
                 before = await self._unlatch()
         finally:
-            if before.held:  # if not, a mode that somebody chose at the panel stays
+            # Otherwise nothing is sent, so a mode that somebody chose at the panel stays.
+            if before.held or (self._hold_unseen and before.remote):
                 await self._hand_back()
 
     async def _hand_back(self) -> None:
@@ -141,6 +147,7 @@ class MappedStepper(Driver[StepperReading]):
             await put(self.unit, self._profile, lease, 0)
         else:
             await self._order(self._profile.write.release)
+        self._hold_unseen = False
         if (await self._look_until(lambda now: not now.held)).held:
             raise FieldError(f"{PRETENCE}, but has not gone back to its own control")
 

@@ -11,7 +11,7 @@ from tests.field.mocks import Registers, SunSpec, old_inverter, regulator, wired
 from tests.support import free_ports
 from vvcd.cli.probe import probe
 from vvcd.errors import InputError, VvcdError
-from vvcd.field.commission.check import live_report
+from vvcd.field.commission.check import survey
 from vvcd.field.profile import FOLDER
 from vvcd_sim.devices.inverter import Build
 
@@ -81,7 +81,7 @@ async def test_the_live_check_names_each_devices_trouble_and_writes_nothing():
     async with over_tcp(builds, tap_changer=taps, inverter=inverters) as bench:
         bench.device("local").local = bench.device("silent").dead = True
         nominal_v = {"good": 120, "ratio": 7282, "delta": 416}
-        findings = await asyncio.to_thread(live_report, bench.site, nominal_v)
+        findings = (await asyncio.to_thread(survey, bench.site, nominal_v)).findings
     assert [finding.device for finding in findings if finding.ok] == ["good", "allowed"]
     texts = {finding.device: finding.text for finding in findings}
     for name, words in {
@@ -100,6 +100,23 @@ async def test_the_live_check_names_each_devices_trouble_and_writes_nothing():
 def test_the_live_check_reports_a_closed_gateway_and_an_absent_group():
     group = [{"name": "g", "inverters": ["c"], "port": free_ports(1)}]
     site = site_of(free_ports(1), inverter=[{"name": name} for name in "abc"], group=group)
-    findings = live_report(site, {})
+    findings = survey(site, {}).findings
     assert all(not ok and "connection refused" in text for _, ok, text in findings)
     assert len(findings) == 3 and "vvcd group" in findings[2].text
+
+
+async def test_the_live_check_says_what_each_inverter_gets_and_fails_only_one_that_takes_nothing():
+    inverters = [{"name": name} for name in ("curves", "fixed", "nothing")]
+    inverters += [
+        {"name": "spared", "curves_per_day": 0},
+        {"name": "night", "profile": "sungrow-sg"},
+    ]
+    builds = {"fixed": Build(curves=False), "nothing": Build(controls=False)}
+    async with over_tcp(builds, inverter=inverters) as bench:
+        bench.points["night"].kw, bench.points["night"].volts = 0, (0,)
+        control = bench.site.control.model_copy(update={"dispatch": "curve"})
+        site = bench.site.model_copy(update={"control": control})
+        findings = (await asyncio.to_thread(survey, site, {})).findings
+    assert [finding.device for finding in findings if not finding.ok] == ["nothing"]
+    words = "gets curves", "gets fixed vars", "gets nothing", "curves_per_day is 0", "asleep"
+    assert all(word in finding.text for word, finding in zip(words, findings, strict=True))

@@ -45,10 +45,6 @@ def survey(site: Site, nominal_v: Mapping[str, float]) -> Survey:
     return asyncio.run(_Surveyor(site, nominal_v).run())
 
 
-def live_report(site: Site, nominal_v: Mapping[str, float]) -> list[Finding]:
-    return survey(site, nominal_v).findings
-
-
 class _Surveyor:
     def __init__(self, site: Site, nominal_v: Mapping[str, float]) -> None:
         self._site, self._nominal_v = site, nominal_v
@@ -89,10 +85,10 @@ class _Surveyor:
         self, link: Link, entry: Device, error: FieldError, try_framing: bool
     ) -> tuple[str, bool]:
         """And whether it is the whole line's."""
-        silent = isinstance(error, NoReplyError)
-        if silent and try_framing and (other := await other_framing(link, entry)):
+        silent, profile = isinstance(error, NoReplyError), self._profiles[entry.name]
+        if silent and try_framing and (other := await other_framing(link, entry, profile)):
             return framing_mend(other), True
-        cause = await likely_cause(link, entry, self._profiles[entry.name], error)
+        cause = await likely_cause(link, entry, profile, error)
         return cause, isinstance(error, NotSentError) and not silent
 
     async def _one_device(self, link: Link, entry: Device) -> None:
@@ -131,11 +127,39 @@ class _Surveyor:
     def _judge(self, entry: Device, reading: Reading) -> None:
         problems = [*_voltage_problems(entry, reading, self._nominal_v.get(entry.name))]
         if isinstance(entry, Controlled) and isinstance(reading, InverterReading | StepperReading):
-            problems += _control_problems(entry, reading)
+            curves = isinstance(reading, InverterReading) and not self._why_no_curves(
+                entry, reading
+            )
+            problems += [] if curves else _control_problems(entry, reading)
         sentences = [f"{describe(reading)}.", *problems]
         if isinstance(entry, Inverter) and isinstance(reading, InverterReading):
-            sentences += _what_it_gets(self._site, entry, reading)
+            sentences += self._what_it_gets(entry, reading)
         self._findings[entry.name] = Finding(entry.name, not problems, " ".join(sentences))
+
+    def _why_no_curves(self, entry: Controlled, reading: InverterReading) -> str:
+        control = self._site.control
+        if control.dispatch != "curve":
+            return "the site asks for none"
+        if control.strategy != "adaptive":
+            return f"the {control.strategy} strategy sends none"
+        if isinstance(entry, Inverter) and not entry.curves_per_day:
+            return "its curves_per_day is 0"
+        return reading.why_no_curves
+
+    def _what_it_gets(self, entry: Inverter, reading: InverterReading) -> list[str]:
+        """What the daemon would send it, wherever there is a choice or a doubt."""
+        why = self._why_no_curves(entry, reading)
+        if reading.watch_only:
+            return ["It is only watched, and gets nothing: its profile has no [write]."]
+        if not why:
+            return ["It gets curves."]
+        if not reading.running and not reading.settable:
+            return ["It gets nothing while it sleeps. Check it again while it generates."]
+        if self._site.control.dispatch != "curve":
+            return []
+        if reading.settable and (reading.has_timer or entry.allow_no_timer):
+            return [f"It gets fixed vars, and no curves: {why}."]
+        return [f"It gets nothing, not even curves: {why}."]
 
     def _speed(self, entries: list[Device]) -> str:
         times_s = [self._read_s[entry.name] for entry in entries if entry.name in self._read_s]
@@ -198,21 +222,3 @@ def _control_problems(
             "It has no timer, and would stay held if vvcd died. "
             "Set allow_no_timer = true to control it all the same."
         )
-
-
-def _what_it_gets(site: Site, entry: Inverter, reading: InverterReading) -> list[str]:
-    """What the daemon would send it, wherever there is a choice or a doubt."""
-    if reading.watch_only:
-        return ["It is only watched, and gets nothing: its profile has no [write]."]
-    if not reading.running and not reading.settable:
-        return ["It gets nothing while it sleeps. Check it again while it generates."]
-    if site.control.dispatch != "curve":
-        return []
-    if not reading.settable or not (reading.has_timer or entry.allow_no_timer):
-        return ["So it gets nothing."]
-    why = reading.why_no_curves
-    if site.control.strategy != "adaptive":
-        why = f"the {site.control.strategy} strategy sends no curves"
-    elif not entry.curves_per_day:
-        why = "its curves_per_day is 0"
-    return [f"It gets fixed vars: {why}." if why else "It gets curves."]

@@ -14,7 +14,7 @@ from vvcd.field.modbus.registers import HEAD, HOLDING
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.modbus.wires import link_to
 from vvcd.field.profile import Profile
-from vvcd.field.sunspec.scan import NotSunSpecError
+from vvcd.field.sunspec.scan import BASES, NotSunSpecError
 from vvcd.site import Device
 from vvcd.values import (
     InverterReading,
@@ -106,7 +106,7 @@ async def likely_cause(
     )
 
 
-async def other_framing(link: Link, entry: Device) -> Device | None:
+async def other_framing(link: Link, entry: Device, profile: Profile) -> Device | None:
     """The entry with its other framing, if a read gets any answer so. It closes `link`."""
     if entry.serial_port or entry.unit == 0:
         return None
@@ -115,10 +115,17 @@ async def other_framing(link: Link, entry: Device) -> Device | None:
     with closing(link_to(other)) as second:
         try:
             await second.open(entry.timeout_s)
-            await second.exchange(entry.unit, HEAD.pack(HOLDING, 0, 1), entry.timeout_s)
+            await second.exchange(entry.unit, _first_request(profile), entry.timeout_s)
         except FieldError:
             return None
     return other
+
+
+def _first_request(profile: Profile) -> bytes:
+    if profile.kind != "sunspec":
+        return profile.block.reads[0].request
+    base = profile.link.sunspec_base
+    return HEAD.pack(HOLDING, BASES[0] if base is None else base, 2)
 
 
 def framing_mend(right: Device) -> str:

@@ -44,7 +44,8 @@ async def probe_device(target: Device, profile: Profile) -> Probed:
         try:
             return await _probe(link, target, profile)
         except FieldError as error:
-            other = await other_framing(link, target) if isinstance(error, NoReplyError) else None
+            silent = isinstance(error, NoReplyError)
+            other = await other_framing(link, target, profile) if silent else None
             if other is None:
                 cause = await likely_cause(link, target, profile, error)
                 raise VvcdError(

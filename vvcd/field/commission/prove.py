@@ -71,7 +71,10 @@ class Trial:
             steps = await self._take_steps(kvar, alone, settle_s)
             timer_works = await self._test_timer(alone, steps[-1], settle_s)
         finally:
-            await self._hand_back()
+            try:
+                await self._hand_back()
+            except asyncio.CancelledError:  # a signal came just now
+                await self._hand_back()
         return judge(self._entry, profile, steps, timer_works)
 
     async def _refuse_unless_ready(self) -> None:
@@ -203,8 +206,10 @@ def _turned(key: str, now: bool, wrong: bool) -> list[str]:
 
 def _unproven(steps: list[Step], gain: float) -> str:
     if steps[0].volts:
-        text = ("Its voltage did not follow the steps clearly, so the sign is unproven. "
- "Try a larger --kvar, or an hour of steadier sun.")
+        text = (
+            "Its voltage did not follow the steps clearly, so the sign is unproven. "
+            "Try a larger --kvar, or an hour of steadier sun."
+        )
     else:
         text = (
             "It gives no voltage, so the sign is unproven. Run this again while you watch a "

@@ -77,20 +77,25 @@ class Channel:
             busy = {*self._sweep, self._reading}
             slots = [slot for slot in slots if slot not in busy]
         self._sweep.extend([slot for slot in slots if not slot.failures])
-        if behind:
-            self._let_leaders_pass(pace)
         due = [slot for slot in slots if slot.failures and slot.retry_at_s <= now_s]
-        if not due:
-            return
         due.sort(key=lambda slot: slot.retry_at_s)
-        if behind:  # this link never comes to rest, so one retry joins the round
-            if not any(slot.failures for slot in self._sweep):
-                self._sweep.append(due[0])
+        if behind:
+            self._join_the_round(due)
+            self._let_leaders_pass(pace)
+        elif not due:
+            return
         elif self._is_shared():
             loop, delay_s = asyncio.get_running_loop(), RETRY_DELAY_SHARE * pace.period_s
             self._retry_timer = loop.call_later(delay_s, self._start_retries, due)
         else:
             self._retries.extend(due)
+
+    def _join_the_round(self, due: list[Slot]) -> None:
+        """On a link that never rests: those that lost one reply go next, and one other last."""
+        unlucky = [slot for slot in due if slot.failures == 1 and slot.sample.error]
+        if not any(slot.failures for slot in self._sweep):
+            self._sweep.extend([slot for slot in due if slot not in unlucky][:1])
+        self._sweep.extendleft(unlucky)
 
     def _let_leaders_pass(self, pace: Pace) -> None:
         if sum(slot.read_s for slot in self.slots if slot.leads) < LEADERS_SHARE * pace.period_s:

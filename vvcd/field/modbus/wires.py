@@ -5,6 +5,7 @@ import errno
 import os
 import termios
 from collections.abc import Callable
+from contextlib import closing, suppress
 
 import serial
 
@@ -56,7 +57,8 @@ class TcpWire:
             raise NotSentError(f"cannot connect to {where}: {reason(error)}") from None
 
     async def send(self, frame: bytes, timeout_s: float) -> None:
-        assert self._transport
+        if self._transport is None or self._transport.is_closing():
+            raise NotSentError("the connection was closed")
         abandon_after(self._transport, timeout_s)
         self._transport.write(frame)
 
@@ -113,12 +115,8 @@ class SerialWire:
         port, self._port = self._port, None
         if port:
             asyncio.get_running_loop().remove_reader(port.fileno())
-            try:
+            with closing(port), suppress(termios.error):  # it may have been unplugged
                 port.reset_output_buffer()
-            except termios.error:
-                pass  # it has been unplugged
-            finally:
-                port.close()
 
 
 def _trouble(error: Exception) -> str:
