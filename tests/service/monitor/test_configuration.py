@@ -55,6 +55,7 @@ def reports(tmp_path_factory):
 
 def test_switches_are_not_counted_as_devices_to_control(reports):
     assert reports[0].status.summary == "In control of 2 of 2 devices."
+    assert reports[1].status.summary == "In control of 1 of 2 devices, with 1 on dead line."
 
 
 def test_switching_moves_no_bus_but_redraws_the_profile(reports):

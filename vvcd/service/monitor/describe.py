@@ -56,10 +56,15 @@ def _summary(
         return f"{doing} {left} devices still read as held." if left else doing
     if view.authority and not view.authority.acting:
         return "Taking control at the next poll."
-    held = sum(device.controlled for device in devices)
-    total = sum(not device.watch_only for device in devices)
     waiting = f" No tap moves, as {controller.waiting}." if controller.waiting else ""
-    return f"In control of {held} of {total} devices.{waiting}"
+    return _headcount([device for device in devices if not device.watch_only]) + waiting
+
+
+def _headcount(devices: list[DeviceStatus]) -> str:
+    held = sum(device.controlled and not device.dead for device in devices)
+    dead = sum(device.dead for device in devices)
+    rest = f", with {dead} on dead line" if dead else ""
+    return f"In control of {held} of {len(devices)} devices{rest}."
 
 
 def _counts(controller: Controller, cycles: Mapping[str, int]) -> Counts:

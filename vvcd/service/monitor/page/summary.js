@@ -11,6 +11,7 @@ function verdict(status) {
     return [status.mode === "off" ? "warn" : "bad", `The feeder is not seen, and ${control}`];
   }
   if (status.estimate.violation_pu > 0) return ["bad", `The feeder is out of band; ${control}`];
+  if (status.dead_nodes) return ["warn", `Part of the feeder is dead, and the rest in band; ${control}`];
   const tone = status.in_control && !status.alarms.length ? "good" : "warn";
   return [tone, `The feeder is in band, and ${control}`];
 }
@@ -50,7 +51,7 @@ function curtailment({ estimate: { curtailed_kw }, counts: { curtailed_kwh } }) 
 
 export function showFigures({ status }) {
   const seen = status.estimate;
-  const count = (key) => number(status.devices.filter((device) => device[key]).length);
+  const count = (key) => number(status.devices.filter((device) => device[key] && !device.dead).length);
   const figure = (name, value, note) =>
     make("div", "", make("dt", "", name), make("dd", "value", value), make("dd", "note", note));
   const estimated = (name, describe) => figure(name, ...(seen ? describe() : ["–", "not known"]));
