@@ -61,6 +61,7 @@ def test_an_old_spelling_is_read_as_todays(tmp_path, old, today):
         ("New EnergyMeter.m element=Line.l1 terminal=3", "terminal 3"),
         ("New Line.x bus1=a bus2=b\nNew EnergyMeter.m Line.x\nDisable Line.x", ""),
         ("Edit Line.l2 normamps=None", "normamps=None"),
+        ("GUIDs absent.dat", "GUIDs"),
         ("Set MarkEverything=yes", "MarkEverything"),
     ],
 )
@@ -131,6 +132,23 @@ def test_one_control_over_inverters_of_one_and_three_phases_adds_no_node(tmp_pat
     roof = "New Line.x bus1=b.1 bus2=c.1 phases=1\nNew PVSystem.q bus1=c.1 phases=1 kv=7.2"
     text = f"{roof}\n{PV}\nNew PVSystem.off bus1=b enabled=no\n{control}"
     assert len(open_circuit(small(tmp_path, text)).Circuit.AllNodeNames()) == 10
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        CONTROL,
+        f"{PV} enabled=no\n{CONTROL}",
+        "New Transformer.t buses=[b c] enabled=no\nNew RegControl.r transformer=t winding=2",
+        "New Line.x bus1=b bus2=c enabled=no\nNew Recloser.r Line.x 2\nNew Monitor.m Line.x 2",
+    ],
+)
+def test_a_control_with_nothing_to_control_does_no_harm(tmp_path, lines):
+    assert_reads_as(tmp_path, lines, "", "")
+
+
+def test_a_control_acts_once_it_has_something_to_control(tmp_path):
+    assert_reads_as(tmp_path, f"{CONTROL}{BASES}{PV}", f"{PV}\n{CONTROL}", "")
 
 
 def test_the_files_own_higher_limits_are_kept(tmp_path, monkeypatch):

@@ -186,14 +186,6 @@ class Editor:
             self._notes.add("side property", edit.place, text)
 
 
-def disable_idle_meters(dss: Dss) -> None:
-    """The engine crashes on an EnergyMeter whose element is disabled."""
-    for name, element in [(meter.Name(), meter.MeteredElement()) for meter in dss.Meters]:
-        if dss.Circuit.SetActiveElement(element) < 0 or not dss.CktElement.Enabled():
-            dss.Circuit.SetActiveElement(f"energymeter.{name}")
-            dss.CktElement.Enabled(False)
-
-
 def _split(text: str) -> tuple[str, str]:
     """The element that a statement names, and the rest."""
     match = _TARGET.match(text)

@@ -48,14 +48,17 @@ def describe(error: Exception) -> str:
     return " ".join(_HEADINGS.sub(" ", str(error.args[-1])).split())[:400].rstrip(". !")
 
 
-def each_enabled(dss: Dss, *kinds: str) -> Iterator[str]:
-    """Makes each enabled element of these classes the active one, and gives its "class.name"."""
+def each_element(dss: Dss, *kinds: str) -> Iterator[str]:
+    """Makes each element of these classes the active one, and gives its "class.name"."""
     for kind in kinds:
         dss.Circuit.SetActiveClass(kind)
         for name in dss.ActiveClass.AllNames() if dss.ActiveClass.Count() else ():
             dss.Circuit.SetActiveElement(f"{kind}.{name}")
-            if dss.CktElement.Enabled():
-                yield f"{kind}.{name}"
+            yield f"{kind}.{name}"
+
+
+def each_enabled(dss: Dss, *kinds: str) -> Iterator[str]:
+    return (name for name in each_element(dss, *kinds) if dss.CktElement.Enabled())
 
 
 class Trail:

@@ -192,10 +192,7 @@ def _generation_curve(name: str, properties: Properties) -> Curve:
 
 def _inverter(dss: Dss, nodes: Nodes, unit: Unit, properties: Properties) -> Inverter:
     rating_kva, pmpp_kw = properties["kVA"], properties["Pmpp"]
-    variables = dict(
-        zip(dss.CktElement.AllVariableNames(), dss.CktElement.AllVariableValues(), strict=True)
-    )
-    peak_kw = pmpp_kw * variables["P_TFactor"]
+    peak_kw = pmpp_kw * dss.CktElement.Variable("P_TFactor")
     if properties["EffCurve"]:
         dss.XYCurves.Name(properties["EffCurve"])
         dss.XYCurves.X(peak_kw / rating_kva)

@@ -8,7 +8,7 @@ import numpy as np
 from vvcd.grid.model import GROUND, Ints, Line
 from vvcd.grid.opendss.bases import bus_bases_kv
 from vvcd.grid.opendss.branches import Element, Nodes, read_siemens
-from vvcd.grid.opendss.engine import Dss, Trail, each_enabled
+from vvcd.grid.opendss.engine import Dss, Trail, each_element
 from vvcd.grid.opendss.notes import Notes
 from vvcd.grid.opendss.script import read_circuit
 
@@ -19,7 +19,7 @@ _DEAD_V = 1.0
 def read_lines(dss: Dss, nodes: Nodes, branches: Iterable[Element]) -> dict[str, Line]:
     """By lower-case name, with the disabled ones that join known nodes. Leaves them all closed."""
     present = {b.name.removeprefix("line."): b for b in branches if b.name.startswith("line.")}
-    operated = {_operated(dss) for _ in each_enabled(dss, *_OPERATORS)}
+    operated = {_operated(dss) for _ in each_element(dss, *_OPERATORS)}
     marked = {line.Name().lower() for line in dss.Lines if line.IsSwitch()}
     lines = {
         name: Line(e.nodes, e.siemens, e.siemens, True, name in marked or e.name in operated)
@@ -62,8 +62,8 @@ def _operated(dss: Dss) -> str:
 def _open_lines(dss: Dss) -> Iterator[str]:
     """Those that are open, and those that are disabled between two buses of the circuit."""
     buses, active = set(dss.Circuit.AllBusNames()), dss.CktElement
-    for name in dss.Lines.AllNames() if dss.Lines.Count() else ():
-        dss.Lines.Name(name)
+    for number, name in enumerate(dss.Lines.AllNames() if dss.Lines.Count() else (), 1):
+        dss.Lines.Idx(number)  # a search by name takes longer the more lines there are
         if active.Enabled():
             if active.IsOpen(1, 0) or active.IsOpen(2, 0):
                 yield name

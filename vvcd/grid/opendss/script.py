@@ -15,10 +15,12 @@ from opendssdirect import DSSException
 
 from vvcd.errors import InputError, suggest
 from vvcd.grid.opendss.bases import fill_voltage_bases
-from vvcd.grid.opendss.edits import JUDGED_WHOLE, Editor, MissingFileError, disable_idle_meters
+from vvcd.grid.opendss.controls import Controls
+from vvcd.grid.opendss.edits import JUDGED_WHOLE, Editor, MissingFileError
 from vvcd.grid.opendss.engine import CONTROLS_UNSETTLED, Dss, Trail, describe, new_engine, run_apart
 from vvcd.grid.opendss.notes import Notes
-from vvcd.grid.opendss.solar import make_inverters, point_out_solar, seat_inverter_controls
+from vvcd.grid.opendss.solar import make_inverters, point_out_solar
+from vvcd.grid.opendss.spellings import OTHER_COMMANDS
 from vvcd.grid.opendss.syntax import (
     ENCLOSED,
     expand,
@@ -98,40 +100,16 @@ def read_circuit(path: Path, as_inverters: Collection[str], notes: Notes, trail:
         dss.Basic.DataPath(scratch)
         reader = _Reader(dss, notes, trail)
         reader.read(Path(path))
-        _finish(dss, path, as_inverters)
-        reader.place_buses()
+        reader.finish(path, as_inverters)
     point_out_solar(dss, notes)
     return dss
-
-
-def _finish(dss: Dss, path: Path, as_inverters: Collection[str]) -> None:
-    if not dss.Basic.NumCircuits():
-        raise InputError(f'{path}: it has no "New Circuit". Name the feeder\'s master file.')
-    try:
-        make_inverters(dss, as_inverters)
-        _list_nodes(dss, str(path))
-        fill_voltage_bases(dss)
-    except DSSException as error:
-        raise InputError(f"{path}: {describe(error)}. Mend that in the feeder.") from None
-    if dss.Solution.ControlMode() != _NO_CONTROL:
-        dss.Solution.ControlMode(_STATIC_CONTROL)
-
-
-def _list_nodes(dss: Dss, place: str) -> None:
-    seat_inverter_controls(dss)
-    disable_idle_meters(dss)
-    dss.Text.Command("makebuslist")
-    if (nodes := dss.Circuit.NumNodes()) > MAX_NODES:
-        raise InputError(
-            f"{place}: {nodes:,} nodes; the limit is {MAX_NODES:,}. Give each feeder its own file."
-        )
 
 
 class _Reader:
     def __init__(self, dss: Dss, notes: Notes, trail: Trail) -> None:
         executive = dss.Executive
         self.dss, self.notes, self.trail = dss, notes, trail
-        self.editor = Editor(dss, notes, self._with_paths)
+        self.editor, self.controls = Editor(dss, notes, self._with_paths), Controls(dss)
         self.commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
         self.options = [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
         self.folder = Path()
@@ -158,11 +136,30 @@ class _Reader:
                     raise InputError(f"{place}: {describe(error)}. Mend that line.") from None
         self.open_files.pop()
 
-    def place_buses(self) -> None:
-        """Only the page's map uses coordinates, so no fault in them refuses a feeder."""
+    def finish(self, path: Path, as_inverters: Collection[str]) -> None:
+        dss = self.dss
+        if not dss.Basic.NumCircuits():
+            raise InputError(f'{path}: it has no "New Circuit". Name the feeder\'s master file.')
+        try:
+            make_inverters(dss, as_inverters)
+            self._list_nodes(str(path))
+            fill_voltage_bases(dss)
+        except DSSException as error:
+            raise InputError(f"{path}: {describe(error)}. Mend that in the feeder.") from None
+        if dss.Solution.ControlMode() != _NO_CONTROL:
+            dss.Solution.ControlMode(_STATIC_CONTROL)
         for command in self.placings:
-            with suppress(DSSException):
-                self.dss.Text.Command(command)
+            with suppress(DSSException):  # only the page's map uses coordinates
+                dss.Text.Command(command)
+
+    def _list_nodes(self, place: str) -> None:
+        self.controls.settle_in()
+        self.dss.Text.Command("makebuslist")
+        if (nodes := self.dss.Circuit.NumNodes()) > MAX_NODES:
+            raise InputError(
+                f"{place}: {nodes:,} nodes; the limit is {MAX_NODES:,}. "
+                "Give each feeder its own file."
+            )
 
     def _count(self, path: Path, text: str) -> None:
         self.files += 1
@@ -198,11 +195,11 @@ class _Reader:
         elif command in ("set", "solve"):
             self._set(rest, place)
             if command == "solve":
-                _list_nodes(self.dss, place)
+                self._list_nodes(place)
                 self.dss.Text.Command("solve")
         elif command in _SHAPES_THE_CIRCUIT:
             if command == "calcvoltagebases":
-                _list_nodes(self.dss, place)
+                self._list_nodes(place)
             elif command == "select":
                 self.editor.select(rest)
             self.dss.Text.Command(line)
@@ -213,6 +210,8 @@ class _Reader:
                 self.placings.append(f'{command} "{path.resolve()}"')
         elif command == "rephase":
             raise InputError(f"{place}: Rephase writes a script. Run it in OpenDSS, and use that.")
+        elif command is None and word.startswith(OTHER_COMMANDS):
+            self.notes.add("command", place, f"{start[1]} is another version's, and is left out.")
         elif command is None:
             raise InputError(f'{place}: unknown command "{word}". {suggest(word, self.commands)}')
 

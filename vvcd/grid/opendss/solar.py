@@ -1,17 +1,15 @@
-"""Solar that a file writes as a Generator or a negative Load, and its inverters' controls."""
+"""Solar that a file writes as a Generator or a negative Load."""
 
 import re
 from collections.abc import Iterable
 
-from vvcd.grid.opendss.engine import Dss, each_enabled
+from vvcd.grid.opendss.engine import Dss
 from vvcd.grid.opendss.notes import Notes
 
 _SOLAR_WORDS = re.compile(r"pv|solar|photo|irrad|(?<![a-z])sun(?![a-z])")
 _CURRENT_LIMITED = 7  # the Generator model that OpenDSS offers for inverters
 _CONSTANT_IMPEDANCE = 2
 _SHAPES = ("daily", "yearly", "duty")
-# Each class of control, the property that lists its inverters, and what their names lack.
-_INVERTER_LISTS = (("invcontrol", "derlist", ""), ("expcontrol", "pvsystemlist", "pvsystem."))
 _DARK_HOURS = 3  # after midnight, no sun shines
 
 
@@ -69,24 +67,3 @@ def _is_dark(dss: Dss, shape: str) -> bool:
     shares, interval_h = dss.LoadShape.PMult(), dss.LoadShape.HrInterval()
     night = max(int(_DARK_HOURS / interval_h), 1) if interval_h else 1
     return any(shares) and not any(shares[:night])
-
-
-def seat_inverter_controls(dss: Dss) -> None:
-    """Have each control list first an inverter with the most phases, and none that is disabled.
-
-    OpenDSS puts a control on its first inverter's bus with its last inverter's phases. Where those
-    are more, it adds nodes that nothing feeds, and its solution is noise.
-    """
-    for kind, key, prefix in _INVERTER_LISTS:
-        for control in each_enabled(dss, kind):
-            given = re.findall(r"[^\s,\[\]]+", dss.Properties.Value(key))
-            phases = {name: _phases(dss, prefix + name) for name in given}
-            listed = sorted(filter(phases.get, given), key=lambda name: -phases[name])
-            if listed and (len(listed) < len(given) or phases[given[0]] < phases[given[-1]]):
-                dss.Text.Command(f'edit "{control}" {key}=[{" ".join(listed)}]')
-
-
-def _phases(dss: Dss, element: str) -> int:
-    """None at all if it is disabled."""
-    dss.Circuit.SetActiveElement(element)
-    return int(dss.CktElement.NumPhases() * dss.CktElement.Enabled())

@@ -16,6 +16,8 @@ _RENAMED = {
     ("storagecontroller", "%ratekvar"): (),
     ("storagecontroller", "storagelist"): ("ElementList",),
 }
+# Commands of other versions that only draw, label or publish, by how they start.
+OTHER_COMMANDS = ("guids", "addmarker", "gis", "fncspublish", "helicspublish", "aggregateprofiles")
 _CURRENT_LIMITED = "7"  # a Generator's model, left on the inverter that it was turned into
 
 
