@@ -14,11 +14,19 @@ SIGNED = {"int16": "h", "sunssf": "h", "pad": "h", "int32": "i"}
 
 
 @cache
-def definition(model):
+def definition(model, curves=0, size=0):
+    """Its points in order. Those of repeated groups are named like "Crv2.Pt1.V"."""
     text = (files("sunspec2") / "models" / "json" / f"model_{model}.json").read_text()
-    group = json.loads(text)["group"]
-    fixed = [inner for inner in group.get("groups", []) if "count" not in inner]
-    return [point for part in (group, *fixed) for point in part["points"]]
+
+    def points(group, prefix):
+        yield from (point | {"name": prefix + point["name"]} for point in group["points"])
+        for inner in group.get("groups", []):
+            if "count" not in inner:
+                yield from points(inner, f"{inner['name']}.")
+            for n in range({"NPt": size, None: 0}.get(inner.get("count"), curves)):
+                yield from points(inner, f"{prefix}{inner['name']}{n + 1}.")
+
+    return list(points(json.loads(text)["group"], ""))
 
 
 def words(point, value):
@@ -62,7 +70,7 @@ class SunSpec(Registers):
         super().__init__({base: 0x5375, base + 1: 0x6E53})
         self.places, at = {}, base + 2
         for model, values in ((1, {"Mn": "Acme\x1b[2J", "Md": "One"}), *models):
-            points = definition(model)
+            points = definition(model, values.get("NCrv", 0), values.get("NPt", 0))
             assert values.keys() <= {point["name"] for point in points}
             values = values | {"ID": model, "L": sum(point["size"] for point in points) - 2}
             for point in points:

@@ -5,6 +5,7 @@ import math
 import pytest
 
 from tests.field.bench import LEASE_S, Bench, site_of
+from vvcd.field.sunspec.curves.volt_var import ADOPT_S
 from vvcd.values import Curve
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.devices.inverter import Build
@@ -295,6 +296,22 @@ async def test_a_fault_at_any_request_leaves_the_owners_settings_within_reach(ow
         assert site.settings() == site.found
 
 
+@pytest.mark.parametrize("command", ["vars", "curve"])
+async def test_a_write_that_arrives_after_the_release_still_lapses(command):
+    for late in range(8):
+        site, count = Site(), iter(range(1000))
+        site.pv.interfere = lambda pdu, c=count, at=late: (
+            Fault("late_action", delay_s=60) if pdu[0] != 3 and next(c) == at else None
+        )
+        await site.order(command, 5, curve=OURS)
+        site.pv.interfere = None
+        await site.look(ADOPT_S)
+        await site.release()
+        for seconds in (60, 1, LEASE_S):
+            site.wait(seconds)
+        assert site.left_alone()
+
+
 @pytest.mark.parametrize("series", [700, 100])
 async def test_a_limit_is_leased_and_lifted(series):
     site = Site(Build(series), own=None)
@@ -330,12 +347,13 @@ async def test_the_owners_limit_is_never_raised(end):
     assert site.point.limit_kw == 40 and not (await site.look()).held
 
 
-async def test_a_limit_that_the_owner_sets_over_ours_is_theirs():
+@pytest.mark.parametrize("next_command", [("limit", 60), ("release",), ("vars", 5)])
+async def test_a_limit_that_the_owner_sets_over_ours_is_theirs(next_command):
     site = Site()
     await site.tell("limit", 60)
     site.owner_writes(704, 15, 2500)
-    await site.tell("limit", 60)
-    await site.release()
+    await site.look(300)
+    await site.tell(*next_command)
     site.wait(LEASE_S)
     assert site.point.limit_kw == 20
 

@@ -9,6 +9,7 @@ from tests.field.mocks import Registers, SunSpec, new_inverter, old_inverter, wi
 from vvcd.field.modbus.link import FieldError
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.profile import Quirks
+from vvcd.field.sunspec.measurements import METER_MODELS
 from vvcd.field.sunspec.scan import BASES, MAX_MODELS, scan
 
 TIMER = {"VarSetRvrtTms": 0, "VarSetEnaRvrt": 1, "VarSetPctRvrt": 77}
@@ -78,7 +79,12 @@ async def test_the_older_models_are_read_at_each_base(base):
         (701, {"ACType": 1, "VL1": 121, "VL2": 119, "LLV": 240}, True, (240,)),
         (701, {"ACType": 2, "VL1": 271, "VL3": 273, "LNV": 272}, False, (271, None, 273)),
         (701, {"ACType": 2, "VL1L2": 481, "VL2L3": 482, "VL3L1": 483}, True, (481, 482, 483)),
+        (701, {"ACType": 0, "VL1L2": 240}, False, (240,)),
+        (701, {"ACType": 0, "LLV": 240}, False, (240,)),
         (101, {"PhVphA": 240, "PhVphB": 0}, False, (240,)),
+        (101, {"PPVphAB": 240}, False, (240,)),
+        (101, {"PhVphA": 240}, True, (240,)),
+        (111, {"PPVphAB": 240}, False, (240,)),
         (102, {"PhVphA": 121, "PhVphB": 119, "PPVphAB": 240}, True, (240,)),
         (103, {"PPVphAB": 481, "PPVphBC": 482, "PPVphCA": 483}, True, (481, 482, 483)),
         (111, {"PhVphA": 240.5}, False, (240.5,)),
@@ -96,10 +102,13 @@ async def test_voltages_follow_the_wiring(model, values, line_to_line, volts):
     assert not reading.settable and reading.rating_kva is None
 
 
-@pytest.mark.parametrize(("model", "phases"), [(201, 1), (202, 2), (203, 3), (204, 3)])
+@pytest.mark.parametrize(("model", "phases"), METER_MODELS.items())
 async def test_a_meter_is_found_behind_an_inverter(model, phases):
     values = {"PhVphA": 1201, "PhVphB": 1202, "PhVphC": 1203, "V_SF": -1, "W_SF": 1, "VAR_SF": 0}
     values |= {"WphA": 10, "WphB": -20, "WphC": 30, "VARphA": 5, "VARphB": 6, "VARphC": -7}
+    if model > 210:
+        per_count = {"P": 0.1, "W": 10, "V": 1}
+        values = {key: raw * per_count[key[0]] for key, raw in values.items() if "_SF" not in key}
     device = SunSpec((101, {}), (1, {}), (model, values))
     entry = {"name": "m", "profile": "sunspec", "pt_ratio": 60, "ct_ratio": 10, "invert_kw": True}
     async with wired(device, meter=[entry]) as bench:
@@ -132,7 +141,62 @@ async def test_blank_new_models_give_way_to_the_older_ones():
     assert (device.get(123, "VArPct_Mod"), device.get(123, "VArWMaxPct")) == (1, -25)
 
 
-async def test_a_setting_counts_only_above_zero():
+@pytest.mark.parametrize("setting", ["VarMaxInj", "VarMaxAbs"])
+async def test_a_var_setting_of_zero_means_no_vars(setting):
+    device = new_inverter(capacity={setting: 0})
+    async with wired(device) as bench:
+        reading = await bench.read("pv")
+        assert (await bench.send("pv", "vars", 1)).result == "failed"
+    assert not reading.settable and "set to 0" in reading.why_no_vars and not device.written
+
+
+@pytest.mark.parametrize(
+    ("states", "idle_v"), [({"St": 0, "W": 0}, 240.12), ({"St": 1, "ConnSt": 0}, None)]
+)
+async def test_one_that_is_off_or_islanded_does_not_run_and_gives_no_feeder_voltage(states, idle_v):
+    device = new_inverter()
+    device.set(701, **states)
+    async with wired(device) as bench:
+        reading = await bench.read("pv")
+    assert (reading.running, reading.volts) == (False, (None,))
+
+
+@pytest.mark.parametrize("reply", [b"\x83\x06", b"\x83\x04", b"\x83\x0b", b"\x03"])
+async def test_a_scan_that_broke_off_proves_nothing(reply):
+    device = old_inverter(controls={"VArPct_Ena": 1})
+    header = device.places[123, "ID"][0].to_bytes(2)
+    device.script = lambda pdu: reply if pdu[1:3] == header else None
+    async with wired(device) as bench:
+        sample = (await bench.poll())["pv"]
+        assert sample.error and sample.reading is None
+        assert (await bench.send("pv", "release")).result == "failed"
+        device.script = lambda _: None
+        await bench.recover("pv")
+        assert (await bench.read("pv")).held
+
+
+async def test_a_chain_that_always_fails_at_its_end_is_believed():
+    for device, at_once in ((old_inverter(), True), (new_inverter(), False)):
+        device.script = lambda pdu, d=device: b"\x83\x04" if pdu[1:3] == d.end.to_bytes(2) else None
+        async with wired(device) as bench:
+            assert (await bench.recover("pv") == 0) == at_once
+
+
+async def test_one_whose_timer_proves_dead_counts_as_ours_until_it_is_released():
+    device = new_inverter(TIMER | {"VarSetRvrtRem": 0})
+    off = device.places[704, "VarSetEna"][0].to_bytes(2) + b"\0\1\2\0\0"
+    device.script = lambda pdu: b"\x90\x06" if pdu[1:] == off else None
+    async with wired(device) as bench:
+        assert "not yet released" in (await bench.send("pv", "vars", 1)).detail
+        reading = await bench.read("pv")
+        assert reading.held and reading.has_timer and not reading.settable
+        device.script = lambda _: None
+        await bench.do("pv", "release")
+        reading = await bench.read("pv")
+    assert not reading.held and not reading.has_timer
+
+
+async def test_a_size_of_zero_is_a_blank():
     device = new_inverter(capacity={"VAMax": 0, "VarMaxInj": 300})
     async with wired(device) as bench:
         assert (await bench.read("pv"))[4:7] == pytest.approx((10, 3, 2.5))

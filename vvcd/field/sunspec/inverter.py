@@ -1,10 +1,11 @@
 """The driver of a SunSpec inverter."""
 
 import math
+import zlib
 from typing import NamedTuple
 
 from vvcd.field.driver import Clock, Driver
-from vvcd.field.modbus.link import FieldError, NoReplyError
+from vvcd.field.modbus.link import NO_ANSWER, FieldError, NoReplyError, RefusedError
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.profile import Profile
 from vvcd.field.sunspec.measurements import INVERTER_MODELS, MOVED, Gauge, Output, missing_model
@@ -15,10 +16,11 @@ from vvcd.site import Inverter
 from vvcd.values import Command, InverterReading
 
 # A poll reads only the measurements. The ratings and controls are read this often, and when it
-# wakes. What is held is read at every poll while it is not known to be as vvcd asked, or while the
-# output is further from that than this share of the rating, as after a restart.
+# wakes. What is held is read at every poll while it is not known to be as vvcd asked.
 SURVEY_EVERY_S = 300
-ASTRAY_SHARE = 0.05
+# It is also read once the output strays from that by this share of the rating, as after a restart,
+# and then this often: an inverter with no room for its vars strays for hours.
+ASTRAY_SHARE, ASTRAY_EVERY_S = 0.05, 60
 # A chain that breaks off before its last control is believed only after doing so for this long.
 BROKEN_FOR_S = 60
 
@@ -39,7 +41,7 @@ class SunSpecInverter(Driver[InverterReading]):
         self._steering = Steering(unit, entry, profile.switch_off_other_modes, lease_s, clock)
         self._found: _Found | None = None
         self._state: InverterReading | None = None
-        self._survey_at_s = -math.inf
+        self._survey_at_s = self._glance_at_s = -math.inf
         self._broken_since_s = math.inf
         self._was_running = True
         self._unsure = False  # a command broke off
@@ -50,7 +52,7 @@ class SunSpecInverter(Driver[InverterReading]):
     async def read(self, now_s: float) -> InverterReading:
         found = self._found or await self._discover()
         output = await self._measure(found)
-        kw, kvar, volts, running, _ = output
+        kw, kvar, volts, running = output[:4]
         kvar = kvar and kvar * self._read_sign
         woke, self._was_running = running and not self._was_running, running
         if woke:
@@ -83,15 +85,12 @@ class SunSpecInverter(Driver[InverterReading]):
     ) -> bool:
         if state.adopting or now_s >= self._steering.known_until_s:
             return True
-        if not output.running:
-            return False
-        slack = ASTRAY_SHARE * (state.rating_kva or state.inject_kvar or math.inf)
-        if state.limit_kw is not None and (output.kw or 0) > state.limit_kw + slack:
+        if not _is_astray(state, output, kvar):
+            self._glance_at_s = -math.inf
+        elif now_s >= self._glance_at_s:
+            self._glance_at_s = now_s + ASTRAY_EVERY_S
             return True
-        target, volts = state.setpoint_kvar, [v for v in output.volts if v]
-        if target is None and state.curve and state.nominal_v and volts:
-            target = state.curve.kvar_at(sum(volts) / len(volts) / state.nominal_v)
-        return target is not None and kvar is not None and abs(kvar - target) > slack
+        return False
 
     async def _discover(self) -> _Found:
         unit, entry = self.unit, self._entry
@@ -121,9 +120,12 @@ class SunSpecInverter(Driver[InverterReading]):
     async def _survey(self, found: _Found, output: Output) -> InverterReading:
         ratings = await read_ratings(self.unit, found.models, self._entry, output)
         await self._steering.survey(found.models, ratings)
-        if self._survey_at_s > -math.inf and not (found.whole and self._steering.has_controls):
+        is_first = self._survey_at_s == -math.inf
+        if not is_first and not (found.whole and self._steering.has_controls):
             self.forget()  # one that was asleep may list more models by now
-        self._survey_at_s = self._clock() + SURVEY_EVERY_S
+        # Their second surveys are spread out, so that no later poll has all those of a line.
+        early_s = zlib.crc32(self._entry.name.encode()) % (SURVEY_EVERY_S // 2) * is_first
+        self._survey_at_s = self._clock() + SURVEY_EVERY_S - early_s
         return self._remember()
 
     async def obey(self, command: Command) -> None:
@@ -142,10 +144,25 @@ class SunSpecInverter(Driver[InverterReading]):
             await self._survey(found, await self._measure(found))
         try:
             await act(command)
+            await steering.spare_owners_limit()
         except FieldError as error:
             self._unsure = True
-            if isinstance(error, NoReplyError) and self.unit.permit.acted:
+            passed_on = isinstance(error, RefusedError) and error.code == NO_ANSWER
+            if self.unit.permit.acted and (passed_on or isinstance(error, NoReplyError)):
                 steering.in_doubt_until_s = self._clock() + self._lease_s
             raise
+        self._glance_at_s = -math.inf
         self._remember()
         return None
+
+
+def _is_astray(state: InverterReading, output: Output, kvar: float | None) -> bool:
+    if not output.running:
+        return False
+    slack = ASTRAY_SHARE * (state.rating_kva or state.inject_kvar or math.inf)
+    if state.limit_kw is not None and (output.kw or 0) > state.limit_kw + slack:
+        return True
+    target, volts = state.setpoint_kvar, [v for v in output.volts if v]
+    if target is None and state.curve and state.nominal_v and volts:
+        target = state.curve.kvar_at(sum(volts) / len(volts) / state.nominal_v)
+    return target is not None and kvar is not None and abs(kvar - target) > slack

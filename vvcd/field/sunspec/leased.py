@@ -102,7 +102,7 @@ class _Leased:
         return None if running and page.shows({control.timer: self._lease_s}) else NO_TIMER
 
     async def tidy(self) -> None:
-        """Once it is off, put the owner's values back. The timer is last."""
+        """Once it is off, put the owner's values back."""
         if self.control:
             await self.control.page.change(self._owners(self.control))
         self._untidy = False
@@ -190,6 +190,7 @@ class WattLimit(_Leased):
 
     stays_off = "its limit on watts stays off"
     _sent: tuple[int, ...] = ()  # the values that may be in force
+    endangers_owners = False  # the owner has set a limit, which vvcd's timer would lift
 
     def _kept(self, control: Control) -> tuple[str, ...]:
         return control.enable, control.value, _AFTER, _ENABLE_AFTER, control.timer
@@ -202,6 +203,7 @@ class WattLimit(_Leased):
             reverted = (raw, enable_after) == (after, 1)
             ours = raw in self._sent if self._sent else counting
             self.held = enabled == 1 and ours and not reverted
+            self.endangers_owners = enabled == 1 and counting and not (self.held or reverted)
             if not self.held and not our_timer:
                 self.saved, self._sent = self._shown(control), ()
             elif not self.held and enabled == 1:
@@ -246,8 +248,12 @@ class WattLimit(_Leased):
             await self._start_timer(control)
             await control.page.write(control.value, raw)
             await self._enable(control, raw, raw * step, started_s)
-        self._sent = (raw,)
+        self._sent, self.endangers_owners = (raw,), False
         return None
+
+    async def tidy(self) -> None:
+        await super().tidy()
+        self.endangers_owners = False
 
     async def switch_off(self) -> None:
         if (control := self.control) and self.held and self.saved:

@@ -42,6 +42,7 @@ class Output(NamedTuple):
     volts: Phases
     running: bool
     phases: int  # 2 for split phase
+    idle_v: float | None = None  # at its terminals, while it is off the grid and gives no power
 
 
 def _inverter_points(model_id: int, line_to_line: bool) -> Points:
@@ -86,7 +87,7 @@ class Gauge:
 
     def decode(self, raws: Sequence[Any]) -> Output:
         no_power: int | None = _NO_INT
-        on_grid = True
+        on_grid, idle_v = True, None
         if self.id == 701:
             _, wiring, on, state, connected, watts, var, mean, mean_other, other = raws[:10]
             a, b, c, v_sf, w_sf, var_sf = raws[10:]
@@ -102,19 +103,22 @@ class Gauge:
             phases, v_sf, w_sf, var_sf, no_power = self.id - 110, 0, 0, 0, None
         if phases == 1 and not 0 < a < 0xFFFF:
             a = other
-        per_v = FACTORS.get(v_sf, 0) * self._pt_ratio * on_grid  # an island's are not the feeder's
+        per_v = FACTORS.get(v_sf, 0) * self._pt_ratio
         volts: Phases = (a * per_v if per_v and 0 < a < 0xFFFF else None,)
         if phases > 1 + self._line_to_line:
             volts += (b * per_v if per_v and 0 < b < 0xFFFF else None,)
             if phases > 2:
                 volts += (c * per_v if per_v and 0 < c < 0xFFFF else None,)
+        if not on_grid:  # the voltage of an island is not the feeder's
+            idle_v = None if watts else max(filter(None, volts), default=None)
+            volts = (None,) * len(volts)
         if not (a or watts or var):  # what Fronius sends while its inner bus is down
             return Output(None, None, volts, False, phases)
         kw = scaled(watts, no_power, FACTORS.get(w_sf, 0) / 1000)
         kvar = scaled(var, no_power, FACTORS.get(var_sf, 0) / 1000)
         # Tracking or throttled. One that does not tell is asleep if it gives no output either.
         running = state == 4 or state == 5 or (state >= 0xFFFF and kw is not None)
-        return Output(kw, kvar, volts, running and on_grid, phases)
+        return Output(kw, kvar, volts, running and on_grid, phases, idle_v)
 
 
 def missing_model(chain: Chain, kind: str) -> FieldError:

@@ -47,6 +47,7 @@ class Modes:
     async def restore(self) -> None:
         for model, name in self.owners():
             page = self.pages[model]
-            await page.read()  # some switch it on again by themselves
+            if self._owed or not page.shows({name: 1}):
+                await page.read()  # some switch it on again by themselves
             await page.insist({name: 1}, "its own var mode stays off")
         self._owed = False

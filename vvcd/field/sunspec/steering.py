@@ -266,6 +266,10 @@ class Steering:
         except PretenceError as error:
             await self._undo(error, command)
 
+    async def spare_owners_limit(self) -> None:
+        if self.limit.endangers_owners:
+            await self.limit.tidy()
+
     async def _undo(self, error: PretenceError, command: Command) -> None:
         """Release after a command that did not read back, and say how that went."""
         try:

@@ -197,7 +197,7 @@ class VoltVar:
 
     async def take_back(self, owner_on: bool) -> None:
         """Ask once for the owner's curve, and raise until it reads back."""
-        store, saved, now_s = self.store, self.saved, self._clock()
+        store, saved = self.store, self.saved
         if not (store and saved and self.hides_owner):
             return
         self._leased, self.curve = False, None
@@ -207,19 +207,24 @@ class VoltVar:
         if self._request:  # a second request now might be lost, or overtaken by the first
             self._request = self._request._replace(curve=None)
             raise StillAdoptingError
-        asked = self._returning_until_s > -math.inf
-        failed = asked and (store.refused or now_s >= self._returning_until_s)
-        if not store.is_back(saved) and (
-            not asked or (owner_on and now_s >= self._returning_until_s)
-        ):
+        if not store.is_back(saved):
+            await self._return_owners(store, saved, owner_on)
+        self._returning_until_s, self._placed, self._owner_on = -math.inf, None, True
+        self.held = self.ours = False
+
+    async def _return_owners(self, store: Store, saved: OwnerSettings, owner_on: bool) -> None:
+        now_s = self._clock()
+        asked, overdue = self._returning_until_s > -math.inf, now_s >= self._returning_until_s
+        failed = asked and (overdue or store.refused)
+        if failed and not owner_on:  # a curve that is switched off does no harm
+            return
+        if overdue:
             await store.bring_back(saved, owner_on)
             self._returning_until_s, self.held = now_s + ADOPT_S, True
-        if not store.is_back(saved) and (owner_on or not failed):  # a dormant curve does no harm
+        if not store.is_back(saved):
             raise (
                 PretenceError("does not adopt its owner's curve") if failed else StillAdoptingError
             )
-        self._returning_until_s, self._placed, self._owner_on = -math.inf, None, True
-        self.held = self.ours = False
 
     async def tidy(self) -> None:
         if self.store and self.saved and not self.held:
