@@ -1,5 +1,6 @@
 """The driver's curves against what it shares no code with: SunSpec's model files, and the yard."""
 
+import asyncio
 import importlib.util
 import struct
 
@@ -8,7 +9,7 @@ import pytest
 from opendssdirect import dss
 
 from tests.field.bench import LEASE_S, Bench, site_of
-from tests.field.mocks import SunSpec, definition, new_inverter
+from tests.field.mocks import SunSpec, definition, new_inverter, wired
 from tests.support import SHARED
 from vvcd.field.sunspec import controls, measurements, ratings
 from vvcd.field.sunspec.curves import model126, model705
@@ -220,3 +221,31 @@ async def test_the_yards_inverter_is_left_as_found(volt_var, end):
     await after(1)
     await bench.do("pv", "release", owner=owner)
     assert it.as_found() and (await after(LEASE_S)).owner == owner and it.as_found()
+
+
+async def test_an_inverter_that_shows_each_write_late_is_waited_for(monkeypatch):
+    monkeypatch.setattr("vvcd.field.modbus.unit.LOOK_AGAIN_S", 0.01)
+    device = with_705(controls={"VarSetRvrtTms": 0})
+    adopt, found = device.script, dict(device.registers)
+
+    def late(pdu):
+        if pdu[0] == 3:
+            return adopt(pdu)
+        address, count = struct.unpack_from(">HH", pdu, 1)
+        words = enumerate(struct.unpack(f">{count}H", pdu[6:]), address)
+        asyncio.get_running_loop().call_later(0.05, device.registers.update, words)
+        return pdu[:5]
+
+    device.script = late
+    async with wired(device) as bench:
+        await bench.do("pv", "vars", 1)
+        await bench.do("pv", "curve", curve=OURS)
+        await asyncio.sleep(0.1)
+        assert (await bench.read("pv")).curve
+        await bench.do("pv", "hold")
+        assert device.get(704, "VarSetEna") == 0
+        assert (await bench.send("pv", "release")).result == "unknown"
+        await asyncio.sleep(0.1)
+        await bench.do("pv", "release")
+    live = device.places[705, "Crv1.ActPt"][0]
+    assert all(device.registers[at] == found[at] for at in range(live, live + 22))
