@@ -9,7 +9,7 @@ import pytest
 from opendssdirect import dss
 
 from tests.field.bench import LEASE_S, Bench, site_of
-from tests.field.mocks import SunSpec, definition, new_inverter, wired
+from tests.field.mocks import SunSpec, definition, new_inverter, old_inverter, wired
 from tests.support import SHARED
 from vvcd.field.sunspec import controls, measurements, ratings
 from vvcd.field.sunspec.curves import model126, model705
@@ -110,6 +110,7 @@ async def test_a_705_with_nothing_to_mark_and_no_fixed_vars_takes_a_curve_and_su
         ({"curve": {"ReadOnly": 1}}, "no second curve"),
         ({"curve": {"Pt4.Var": 100, "Pt1.Var": -100}}, "rises"),
         ({"capacity": {"VNomRtg": None}}, "nominal voltage"),
+        ({"capacity": {"VNomRtg": 24}}, "nominal voltage"),
         ({"capacity": {"VarMaxAbs": 0}}, "set to 0"),
         ({"controls": {"VarSetEna": 1}}, "not vvcd's"),
     ],
@@ -119,6 +120,18 @@ async def test_it_says_what_a_705_lacks(changes, why):
     bench = bench_with(device.answer)
     assert why in (await bench.read("pv")).why_no_curves
     assert (await bench.send("pv", "curve", curve=OURS)).result == "failed" and not device.written
+
+
+async def test_registers_that_only_curves_and_limits_need_may_be_refused():
+    new, old = with_705(), old_inverter()
+    for place in ((702, "V_SF"), (704, "PFWInj.PF"), (705, "NPt")):
+        del new.registers[new.places[place][0]]
+    limit = old.places[123, "WMaxLimPct"][0].to_bytes(2)
+    old.script = lambda pdu: b"\x83\x04" if pdu[1:3] == limit else None
+    for device in (new, old):
+        bench = bench_with(device.answer)
+        await bench.do("pv", "vars", 1)
+        assert (await bench.read("pv")).why_no_curves
 
 
 async def test_a_705_of_the_wrong_length_is_refused():

@@ -59,7 +59,10 @@ class Page(dict[str, Any]):
         self._block = block_of(unit, model, points) if model and fits(model, points) else None
 
     @classmethod
-    async def find(cls, unit: Unit, model: Model | None, points: Points) -> "Page":
+    async def find(
+        cls, unit: Unit, model: Model | None, points: Points, or_up_to: str | None = None
+    ) -> "Page":
+        """Should the device refuse them all, it is asked for the points `or_up_to` this one."""
         page = cls(unit, model, points)
         try:
             await page.read()
@@ -67,6 +70,9 @@ class Page(dict[str, Any]):
             if not error.not_understood:
                 raise
             page._block = None
+        if model and or_up_to and not page._block:
+            fewer = {name: at for name, at in points.items() if at <= points[or_up_to]}
+            return await cls.find(unit, model, fewer)
         return page
 
     async def read(self) -> None:

@@ -49,6 +49,7 @@ SETTINGS: Points = {  # 121
     "VArMax_SF": (27, "h"),
 }
 _BETWEEN_PHASES = {2: 2.0, 3: math.sqrt(3)}  # times the volts to neutral, by the number of phases
+_PLAUSIBLE_SHARE = 0.25  # no inverter runs further from its nominal voltage
 
 
 class Ratings(NamedTuple):
@@ -81,7 +82,7 @@ async def read_ratings(
     unit: Unit, models: dict[int, Model], entry: Inverter, output: Output
 ) -> Ratings:
     """A setting where there is one, and else the nameplate's figure."""
-    new = await Page.find(unit, models.get(702), CAPACITY)
+    new = await Page.find(unit, models.get(702), CAPACITY, or_up_to="Var_SF")
     plate = await Page.find(unit, models.get(120), NAMEPLATE)
     old = await Page.find(unit, models.get(121), SETTINGS)
 
@@ -125,4 +126,5 @@ def _nominal_v(new: Page, old: Page, entry: Inverter, output: Output) -> float |
     choices: list[float] = [volts * entry.pt_ratio * by for by in (expected, 1, ratio, 1 / ratio)]
     measured = [v for v in output.volts if v] if output.running else []
     mean_v = fmean(measured) if measured else choices[0]
-    return min(choices, key=lambda choice: abs(choice - mean_v))
+    nearest = min(choices, key=lambda choice: abs(choice - mean_v))
+    return nearest if abs(mean_v - nearest) < _PLAUSIBLE_SHARE * nearest else None

@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 
 from vvcd.field.driver import Clock
-from vvcd.field.modbus.link import FieldError
+from vvcd.field.modbus.link import DEVICE_FAILURE, FieldError, RefusedError
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.sunspec import controls
 from vvcd.field.sunspec.curves import model126, model705
@@ -40,9 +40,9 @@ class Steering:
     async def survey(self, models: dict[int, Model], ratings: Ratings) -> None:
         """Find the controls afresh, and read them."""
         unit = self._unit
-        new = await Page.find(unit, models.get(704), controls.CONTROLS)
+        new = await Page.find(unit, models.get(704), controls.CONTROLS, or_up_to="VarSetPct_SF")
         old = await Page.find(unit, models.get(123), controls.IMMEDIATE_VARS)
-        old_watts = await Page.find(unit, models.get(123), controls.IMMEDIATE_WATTS)
+        old_watts = await self._find_old_watts(models.get(123))
         pages = {704: new, 123: old, 712: await Page.find(unit, models.get(712), {"Ena": (2, "H")})}
         panel = await Page.find(unit, models.get(715), {"LocRemCtl": (2, "H")})
         store = await self._find_store(models, pages)
@@ -53,10 +53,19 @@ class Steering:
         self.volt_var.attach(store, ratings)
         self.note()
 
+    async def _find_old_watts(self, model: Model | None) -> Page:
+        """Some fail on these registers of model 123, and can be given vars all the same."""
+        try:
+            return await Page.find(self._unit, model, controls.IMMEDIATE_WATTS)
+        except RefusedError as error:
+            if error.code != DEVICE_FAILURE or self.limit.control:
+                raise
+            return Page(self._unit, None, {})
+
     async def _find_store(self, models: dict[int, Model], pages: dict[int, Page]) -> Store | str:
         stores: list[Store | str] = []
-        for number, module in ((705, model705), (126, model126)):
-            pages[number] = await Page.find(self._unit, models.get(number), module.HEAD)
+        for (number, switch), module in zip(VOLT_VAR, (model705, model126), strict=True):
+            pages[number] = await Page.find(self._unit, models.get(number), module.HEAD, switch)
             if number in models:
                 store = await module.find(self._unit, models[number], pages[number], self._lease_s)
                 stores.append(store)
