@@ -198,7 +198,7 @@ class _Reader:
                 self._list_nodes(place)
                 self.dss.Text.Command("solve")
         elif command in _SHAPES_THE_CIRCUIT:
-            if command == "calcvoltagebases":
+            if command in ("calcvoltagebases", "allocateloads"):
                 self._list_nodes(place)
             elif command == "select":
                 self.editor.select(rest)
