@@ -74,6 +74,10 @@ def test_the_rest_of_a_line_counts_and_a_kind_of_fault_warns_once(tmp_path):
     assert_reads_as(tmp_path, loads.format("yearly=absent"), loads.format(""), "Likewise 2 more")
 
 
+def test_a_bus_may_have_the_name_of_an_old_class(tmp_path):
+    assert "storage2.1" in load_feeder(small(tmp_path, "New Line.x b.1 storage2.1 phases=1")).nodes
+
+
 def test_a_space_may_follow_a_data_files_name(tmp_path):
     written(tmp_path, "hour,share\n0,0.5\n1,0.7\n", "s.csv")
     dss = open_circuit(small(tmp_path, "New LoadShape.s npts=2 mult=(file=s.csv ,col=2, header=y)"))

@@ -20,6 +20,8 @@ _REDEFINED = 266  # a second `New` of one name, which OpenDSS on Windows takes a
 # The properties that name the element that a device sits on, and its terminal.
 _SEATS = {"monitoredobj": "monitoredterm", "switchedobj": "switchedterm", "element": "terminal"}
 _METERS = ("monitor", "energymeter", "sensor")
+# Only their parameters name such elements. Elsewhere "storage2.1" is a bus.
+_NAME_INVERTERS = ("invcontrol", "expcontrol", "monitor")
 # What stands in for a curve that cannot be read, so that elements can still name it.
 _FLAT = {
     "loadshape": "npts=1 interval=1 mult=[1] useactual=no",
@@ -60,18 +62,23 @@ class Editor:
         self._kind = self._element = ""  # the last that was named
 
     def select(self, text: str) -> None:
-        element = unquoted(_split(text)[0]).lower()
+        self._note(_split(text)[0])
+
+    def _note(self, target: str) -> None:
+        element = unquoted(target).lower()
         kind, dot, _ = element.partition(".")
         self._kind, self._element = (kind, element) if dot else (self._kind, f"{self._kind}.{kind}")
 
     def run(self, verb: str, text: str, place: str) -> None:
         """`text` is all that follows the verb."""
-        if "2." in text and (today := with_todays_classes(text)) != text:
-            self._notes.add("second models", place, "the 2 that ends a class's name is dropped.")
-            text = today
         target, body = ("", text) if verb == "~" else _split(text)
+        if "2." in target and (today := with_todays_classes(target)) != target:
+            self._notes.add("second models", place, f"the old form {target} is read as {today}.")
+            target = today
         if target:
-            self.select(target)
+            self._note(target)
+        if self._kind in _NAME_INVERTERS:
+            body = with_todays_classes(body)
         edit = _Edit(verb, target, self._harmless(body, place), place)
         if self._kind in protection.CLASSES:
             self._protection(edit)
