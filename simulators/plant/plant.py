@@ -85,7 +85,8 @@ class Plant:
         self._bands = Bands(dss, site.control)
         self.nodes, self.source_bus = self._bands.nodes, self._bands.source_bus
         self._switches = Switches(dss)
-        self._planned = sorted(switching, key=lambda move: move.time_s)
+        self.switching = sorted(switching, key=lambda move: move.time_s)
+        self._planned = list(self.switching)
         for move in self._planned:
             self._check_line(move.line)
         regulators, banks = find_regulators(dss), find_banks(dss)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from .charts import COLOURS, INK, WIDTH_IN
+from .charts import COLOURS, SUN, WIDTH_IN
 from .period import Period
 
 # Each figure's caption, its colours, and what turns the score into the caption's unit.
@@ -40,11 +40,11 @@ def calendar(period: Period) -> Figure:
             for on, day in days.items():
                 shade = scale.to_rgba(np.array([day[key] * unit]))[0]
                 _square(axes, months, on, facecolor=shade, linewidth=0)
-            _square(axes, months, period.worst, fill=False, edgecolor=INK, linewidth=1.2)
+            _square(axes, months, period.worst, fill=False, edgecolor=SUN, linewidth=1.8, zorder=3)
             _frame(axes, months)
         bar = figure.colorbar(scale, ax=list(column), location="top", aspect=30, fraction=0.5)
         bar.set_label(caption)
-        bar.set_ticks(MaxNLocator(4, integer=True))
+        bar.set_ticks(MaxNLocator(4, integer=True, min_n_ticks=1))
         bar.outline.set_visible(False)
     for axes, strategy in zip(grid[:, 0], period.days, strict=True):
         axes.set_title(strategy, color=COLOURS[strategy])

@@ -254,7 +254,7 @@ def _band(axes: Axes, site: Site) -> None:
 def with_legend(figure: Figure, keys: Sequence[Any]) -> Figure:
     if keys:
         labels = [key.get_label() for key in keys]
-        figure.legend(keys, labels, loc="outside lower center", ncols=min(len(keys), 6))
+        figure.legend(keys, labels, loc="outside lower center", ncols=min(len(keys), 7))
     return figure
 
 

@@ -40,10 +40,15 @@ class Period:
 
     @cached_property
     def worst(self) -> date:
-        """The first strategy's: longest out of band, or else with the most tap steps."""
+        """The first strategy's: longest out of band and then furthest, or else with most steps."""
         days = next(iter(self.days.values()))
-        keys = ("violation_s", "tap_steps", "loss_kwh")
-        return max(days, key=lambda on: [days[on][key] for key in keys])
+
+        def badness(on: date) -> tuple[float, ...]:
+            day = days[on]
+            furthest_pu = max((abs(node["furthest_pu"] - 1) for node in day["nodes"]), default=0)
+            return day["violation_s"], furthest_pu, day["tap_steps"], day["loss_kwh"]
+
+        return max(days, key=badness)
 
     @cached_property
     def summaries(self) -> list[Summary]:

@@ -42,7 +42,7 @@ _CONTROLLER: dict[str, tuple[str, Callable[[Any], str]]] = {
     "alarms": ("Alarms", _count),
 }
 _ONLY_IF_ANY = ("capacitor_switches", "curves_per_inverter")
-_NAMES = {"local": "the feeder's own controls", "volt-var": "the default volt-var curve"}
+_NAMES = {"local": "the feeder's own controls (local)", "volt-var": "the default volt-var curve"}
 
 
 def figures(studies: Sequence[Study]) -> list[tuple[str, list[str]]]:
