@@ -146,42 +146,44 @@ class Channel:
 
     async def _step_aside(self, seconds: float) -> None:
         if self._reading:  # only commands are worth a second worker
-            return await asyncio.sleep(seconds)
-        self._turn.release()
+            await asyncio.sleep(seconds)
+            return
         self._add_worker()
+        await self._give_way(seconds)
+        if not self.link.is_open:
+            await self._connect()
+
+    async def _give_way(self, seconds: float) -> None:
+        self._turn.release()
         try:
             await asyncio.sleep(seconds)
             await self._turn.acquire()
         except asyncio.CancelledError:
-            await self._turn.acquire()  # which `_take_turn` gives back
+            await self._turn.acquire()  # for `work` to give back
             raise
-        if not self.link.is_open:
-            await self._connect()
-        return None
 
     async def work(self) -> None:
         try:
-            while await self._take_turn():
-                pass
+            async with self._turn:
+                while (job := self._next_job()) or self._sweep or self._retries:
+                    if self._obeyed or self._swept:
+                        self._announce()
+                    if not self.link.is_open:
+                        await self._connect()
+                    elif job:
+                        await self._run(job)
+                    else:
+                        await self._read((self._sweep or self._retries).popleft())
+                    if self._obeying:  # another unit waits for its read-back
+                        await self._give_way(0)
         finally:
             self._announce(finished=True)
 
-    async def _take_turn(self) -> bool:
-        """Do the most urgent thing, if there is any."""
-        async with self._turn:
-            job = next((job for job in self._jobs if job.slot not in self._obeying), None)
-            if not (job or self._sweep or self._retries):
-                return False
-            if self._obeyed or self._swept:
-                self._announce()
-            if not self.link.is_open:
-                await self._connect()
-            elif job:
-                self._jobs.remove(job)
-                await self._run(job)
-            else:
-                await self._read((self._sweep or self._retries).popleft())
-        return True
+    def _next_job(self) -> Job | None:
+        for job in self._jobs:
+            if job.slot not in self._obeying:
+                return job
+        return None
 
     def _announce(self, finished: bool = False) -> None:
         if self._obeyed and not self._obeying and (finished or not self._jobs):
@@ -228,6 +230,7 @@ class Channel:
             unit.timeout_s, self._reading = slot.timeout_s, None
 
     async def _run(self, job: Job) -> None:
+        self._jobs.remove(job)
         if job.result or time.monotonic() > job.permit.deadline:
             return
         slot, unit = job.slot, job.slot.driver.unit
