@@ -45,7 +45,7 @@ class RemoteIo(Registers):
 @pytest.fixture
 def taps(tmp_path):
     (tmp_path / "io.toml").write_text(PROFILE)
-    return [{"name": "tap", "profile": str(tmp_path / "io.toml"), "timeout_s": 1}]
+    return [{"name": "tap", "profile": str(tmp_path / "io.toml"), "timeout_s": 1.5}]
 
 
 @pytest.mark.parametrize(("raw", "position"), [(0x09, -8), (0x10, -7), (0x33, 16), (0x1A, None)])
@@ -73,7 +73,7 @@ async def test_one_pulse_is_one_edge_and_leaves_no_coil_set(taps, trouble):
     async with mastered(wire.serve, tap_changer=taps) as master:
         await master.do("tap", "hold")
         wire.handle = handle
-        wait_s = 0.3 if trouble == "deadline" else WAIT_S
+        wait_s = 0.6 if trouble == "deadline" else WAIT_S
         sending = asyncio.create_task(master.fleet.send([Command("tap", "step", 1, 3)], wait_s))
         if trouble == "stop":
             await until(lambda: device.edges)

@@ -10,7 +10,8 @@ import typer
 from pydantic import ValidationError
 
 from vvcd.errors import InputError
-from vvcd.site import Device, explain, parse_address
+from vvcd.mistakes import explain
+from vvcd.site import Device, parse_address
 
 _ABILITIES = (
     "inject_kvar",

@@ -19,7 +19,8 @@ from vvcd.field.modbus.registers import (
     Cell,
 )
 from vvcd.field.points import CODES, Flag, Lease, Limit, Order, Point, Setting, Value, Vars
-from vvcd.site import Site, Table, explain, kind_of, label
+from vvcd.mistakes import explain
+from vvcd.site import Site, Table, kind_of, label
 from vvcd.textfile import read_toml
 
 FOLDER = Path(str(files("vvcd_profiles")))
@@ -126,8 +127,8 @@ class Profile(Table):
             raise ValueError("; ".join(mistakes))
         if self.kind != "sunspec":
             _ = self.block  # refuses values that overlap
-        if self.kind == "inverter":
-            self.block_of(self.write.points)
+        for setting in filter(None, (self.write.vars, self.write.limit)):
+            self.block_of([setting, *setting.enter])
         return self
 
     def _wrong_keys(self) -> Iterator[str]:

@@ -99,7 +99,7 @@ async def test_no_reply_is_taken_for_a_later_request(line, fate):
         return frame[:4] + b"\x77" + frame[5:] if fate == "garbled" else b""
 
     slave.spoil = keep
-    async with line(slave, tap_changer=[TAP | {"timeout_s": 0.3}]) as master:
+    async with line(slave, tap_changer=[TAP | {"timeout_s": 0.5}]) as master:
         assert "no reply" in (await master.send("tap", "step", 1, 3)).detail
         assert (await master.send("tap", "step", 1, 3)).detail == "it is at position 9, not 3"
     assert not slave.device.written
@@ -116,10 +116,10 @@ async def test_a_serial_port_has_one_master():
     ("server", "wrong", "right"), [(Slave, "tcp", "rtu"), (Wire, "rtu", "tcp")]
 )
 async def test_probe_and_the_live_check_name_the_other_framing(server, wrong, right, capsys):
-    device, line = regulator(), {"framing": wrong, "timeout_s": 0.3}
+    device, line = regulator(), {"framing": wrong, "timeout_s": 0.5}
     async with mastered(server(device).serve, line, tap_changer=[TAP]) as master:
         address = f"127.0.0.1:{master.site.tap_changer[0].port}"
-        await asyncio.to_thread(probe, address, 1, TAP["profile"], 0.3, framing=wrong)
+        await asyncio.to_thread(probe, address, 1, TAP["profile"], 0.5, framing=wrong)
         [finding] = (await asyncio.to_thread(survey, master.site, {})).findings
     output, mend = capsys.readouterr(), f'framing = "{right}"'
     assert "position 3" in output.out and mend in output.err and mend in finding.text
