@@ -257,4 +257,4 @@ tests:
           - exp_labels: {site: s, severity: info}
             exp_annotations:
               summary: "s: a switch's position is still stated by hand"
-              action: "If the switch has moved since, withdraw the statement with `vvcd switch`."
+              action: "If the switch has moved since, run `vvcd switch SITE NAME auto`."

@@ -134,7 +134,7 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.site }}: a switch's position is still stated by hand"
-          action: "If the switch has moved since, withdraw the statement with `vvcd switch`."
+          action: "If the switch has moved since, run `vvcd switch SITE NAME auto`."
 
       - alert: VvcdNotInAuto
         expr: vvcd_mode{mode="auto"} == 0
