@@ -25,6 +25,7 @@ for command in (
     operate.status,
     operate.log,
     operate.mode,
+    operate.switch,
     operate.release,
     group,
 ):

@@ -19,6 +19,13 @@ from vvcd.site import Service, Site, load_site
 from vvcd.values import Command, Event, Mode
 
 LISTED = 20  # alarms or troubled inverters in `vvcd status`; --json has them all
+POSITIONS = {"open": False, "closed": True, "auto": None}
+KNOWN = {
+    "model": "as in the model",
+    "reported": "reported",
+    "stated": "stated by hand",
+    "inferred": "inferred from the readings",
+}
 
 SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
 
@@ -77,6 +84,35 @@ def mode(
         _fail_if_unsure(reply["events"][-1], "The daemon releases each as soon as it can.")
     else:
         raise InputError(f'"{printable(new)}" is no mode. {suggest(new, get_args(Mode))}')
+
+
+def switch(
+    site_file: SiteFile,
+    name: Annotated[str | None, typer.Argument(help="A switch, or any line of the feeder.")] = None,
+    position: Annotated[
+        str | None, typer.Argument(metavar="[open|closed|auto]", help="auto withdraws it.")
+    ] = None,
+) -> None:
+    """List the line switches, or tell vvcd where one stands. It never operates a switch.
+
+    A stated position overrides reports and inference, and survives a restart.
+    """
+    if name is not None and position is not None:
+        if position not in POSITIONS:
+            raise InputError(
+                f'"{printable(position)}" is no position. {suggest(position, POSITIONS)}'
+            )
+        reply = _ask(site_file, "switch", name=name, closed=POSITIONS[position])
+        _show(*(event["message"] for event in reply["events"]))
+        return
+    switches = _ask(site_file, "status")["switches"]
+    if name is not None:
+        names = [each["name"] for each in switches]
+        switches = [s for s in switches if name.lower() in (s["name"], (s["device"] or "").lower())]
+        if not switches:
+            mend = suggest(name, names) if names else "The feeder has none."
+            raise InputError(f'"{printable(name)}" is no switch. {mend}')
+    _show(*_switch_lines(switches) or ["The feeder has no switches."])
 
 
 def release(
@@ -199,6 +235,7 @@ def _describe(status: dict[str, Any]) -> list[str]:
     lines += [
         f"Devices   {totals['up']} of {len(devices)} up, {totals['controlled']} controlled",
         f"Cycle     {status['cycle_age_s']:.1f} s ago, strategy {status['strategy']}",
+        *_switching(status.get("switches", [])),
         f"Alarms    {len(status['alarms']) or 'none'}",
         *_first([f"  {alarm['kind']}: {alarm['message']}" for alarm in status["alarms"]]),
     ]
@@ -212,6 +249,25 @@ def _describe(status: dict[str, Any]) -> list[str]:
         lines += [_device_line(d, width) for d in steppers]
         lines += _first([_device_line(d, width) for d in troubled])
     return lines
+
+
+def _switching(switches: list[dict[str, Any]]) -> list[str]:
+    """A count, and the switches that are out of their normal position or stated by hand."""
+    moved = [each for each in switches if each["closed"] != each["normally_closed"]]
+    notable = [each for each in switches if each in moved or each["known"] == "stated"]
+    count = f"{len(moved)} of {len(switches)} not normal" if moved else "all normal"
+    lines = [f"Switches  {count}", *_first([f"  {line}" for line in _switch_lines(notable)])]
+    return lines if switches else []
+
+
+def _switch_lines(switches: list[dict[str, Any]]) -> list[str]:
+    width = max((len(each["name"]) for each in switches), default=0)
+    words = {closed: word for word, closed in POSITIONS.items()}
+    return [
+        f"{each['name']:<{width}}  {words[each['closed']]:<6}  "
+        f"normally {words[each['normally_closed']]:<6}  {KNOWN[each['known']]}"
+        for each in switches
+    ]
 
 
 def _device_line(device: dict[str, Any], width: int) -> str:

@@ -40,6 +40,7 @@ class Controller:
         self.normal, self._stale_s = station, stale_s
         self.follower = Follower(station, aside)
         self.limiter = Limiter(station)
+        self._restoration = Restoration(station)
         self.alarms = Alarms()
         self.counts: Counter[str] = Counter()
         self.curtailed_kwh = 0.0
@@ -92,16 +93,12 @@ class Controller:
         self._judge = Judge(station, self._stale_s)
         adaptive = station.site.control.strategy == "adaptive"
         self._strategy: Strategy = Adaptive(station) if adaptive else ShiBaran(station)
-        whole = self.follower.whole
-        self._restoration = None
-        if station is not whole and station.steppers:
-            self._restoration = Restoration(station, whole, self._last_state)
         self.limiter.follow(station)
         self._owed.add("var")
 
     def _see(self, samples: Mapping[str, Sample], now_s: float, acting: bool) -> View:
         follower = self.follower
-        follower.read(samples)
+        follower.read(samples, now_s)
         snapshot, state = self._estimate(samples, now_s)
         follower.examine(self.observer, snapshot)
         if follower.station is not self.station:
@@ -119,6 +116,7 @@ class Controller:
         follower = self.follower
         if follower.station is not self.station:
             self._take_up(follower.station, Observer(follower.station, self.observer.scatter_pu))
+            self._restoration.follow(self.station, follower.whole, self._last_state, now_s)
         stepped_s, frozen = self.limiter.stepped_s, self.observer.frozen
         snapshot = self._judge.judge(samples, now_s, stepped_s, frozen, follower.dead)
         in_doubt = bool(follower.waiting or follower.lost)
@@ -143,7 +141,8 @@ class Controller:
         return View(snapshot, state, authority, plan)
 
     def _plan(self, state: FeederState, authority: Authority, due: set[Loop], now_s: float) -> Plan:
-        if not (restoration := self._restoration):
+        restoration = self._restoration
+        if not restoration.is_awaited(now_s):
             return self._strategy.decide(state, authority, due, now_s)
         plan = self._strategy.decide(state, restoration.narrow(state, authority), due, now_s)
         return restoration.prepare(plan, state, authority, now_s)
@@ -187,7 +186,7 @@ class Controller:
         return [*(plan.decisions if acting else advice(plan)), *intents(plan, commands)]
 
     def _conditions(self, view: View, fault: Alarm | None) -> Iterator[Alarm]:
-        yield from self.follower.conditions()
+        yield from self.follower.conditions(view.snapshot.now_s)
         yield from device_conditions(view.snapshot, self.limiter)
         if fault:
             yield fault

@@ -16,6 +16,8 @@ from vvcd.grid.sections import Sections
 from vvcd.grid.switching import NORMAL, Configuration
 from vvcd.values import Alarm, Event, Sample
 
+TRANSFER_S = 90  # a loop is half of a transfer: one alarm for both, unless it lasts longer
+
 
 class Follower:
     def __init__(self, normal: Station, aside: Aside) -> None:
@@ -30,18 +32,19 @@ class Follower:
         self.station = self.whole = normal  # `whole` is the last one with nothing cut off
         self.dead: frozenset[str] = frozenset()  # devices
         self.looped = False
+        self._changed_s = 0.0
         self.switches: tuple[SwitchState, ...] = tuple(positions.states(NORMAL))
 
-    def read(self, samples: Mapping[str, Sample]) -> None:
+    def read(self, samples: Mapping[str, Sample], now_s: float) -> None:
         """Follow what the switches report, and what the devices' voltages show to be dead."""
         self.positions.read(samples)
         self._darkness.read(samples)
-        self._follow()
+        self._follow(now_s)
 
     def examine(self, observer: Observer, snapshot: Snapshot) -> None:
         """Follow what the estimate shows."""
         if not self._build and self._inference.watch(observer, snapshot, self._cuts):
-            self._follow()
+            self._follow(snapshot.now_s)
 
     def state(self, name: str, closed: bool | None) -> str:
         """As `Positions.state`. The next poll follows it."""
@@ -49,7 +52,7 @@ class Follower:
         self.switches = tuple(self.positions.states(self._cuts))
         return line
 
-    def _follow(self) -> None:
+    def _follow(self, now_s: float) -> None:
         self._cuts = self._darkness.cuts(self.positions.moved)
         wanted = self.positions.moved ^ self._cuts
         if wanted == self.station.moved:
@@ -57,7 +60,7 @@ class Follower:
         elif not self._build or self._build[0] != wanted:
             self._build = wanted, self._aside(lambda: self._station_for(wanted))
         if self._build and self._build[1].done() and (station := self._build[1].result()):
-            self.station, self._build = station, None
+            self.station, self._build, self._changed_s = station, None, now_s
             self.looped = self._sections.closes_loop(station.moved)
             self.whole = self.whole if self._nodes_out(station) else station
         self.dead = self._darkness.dead(self.station)
@@ -94,14 +97,14 @@ class Follower:
         how = f"as switched: {self._spell(moved, NORMAL)}" if moved else "in its normal state"
         return Event("outcome", f"Following the feeder {how}.", {"switched": sorted(moved)})
 
-    def conditions(self) -> Iterator[Alarm]:
-        positions = self.positions
+    def conditions(self, now_s: float) -> Iterator[Alarm]:
+        positions, halfway = self.positions, self.looped and now_s - self._changed_s < TRANSFER_S
         for name in positions.chattering:
             yield Alarm("bad_data", name, f"{name} is not believed: it keeps opening and closing.")
         if self.lost:
             text = f"The feeder seems to have been switched, but {self.lost}."
             yield Alarm("switched", "", f"{text} State them with `vvcd switch SITE NAME open`.")
-        elif positions.moved != positions.told:
+        elif positions.moved != positions.told and not halfway:
             yield self._belief()
         if self.dead - self._normal.cut_off or self._nodes_out(self.station):
             yield self._outage()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from vvcd.grid.switching import Configuration
 
 JUMP, JUMP_SIGMAS = 30, 4  # a misfit this far above the usual, and its own scatter, has jumped
-JUMP_POLLS = 2  # one poll alone may have been read across a tap's step
+JUMP_POLLS = 2  # the first may have been read across the very moment, so it settles no doubt
 USUAL_POLLS = 10  # the usual misfit is averaged over about this many
 # Switching at light load may show only later. So look again this often; sooner, while in doubt.
 REVIEW_S, DOUBTFUL_REVIEW_S = 900, 120
@@ -60,7 +60,7 @@ class Suspicion:
 
     def due(self, now_s: float, in_doubt: bool) -> bool:
         if self.aroused and not self.unexplained:
-            return self._polls >= JUMP_POLLS
+            return self.widespread or self._polls >= JUMP_POLLS
         period_s = DOUBTFUL_REVIEW_S if in_doubt or self.unexplained else REVIEW_S
         return now_s - self._examined_s >= period_s
 
@@ -68,14 +68,15 @@ class Suspicion:
         self._examined_s = now_s
         sudden = self.aroused and self.widespread and self._usual is not None
         usual = max(self._usual or 0, self._readings)
-        return Standard(self._misfit, usual, self._readings, sudden)
+        early = 0 < self._polls < JUMP_POLLS
+        return Standard(self._misfit, usual, self._readings, sudden and not early, early)
 
     def close(self, standard: "Standard", verdict: Verdict, changed: bool) -> None:
         """With nothing found, the misfit that was examined is the usual one from now on."""
         self.unexplained = verdict.unexplained
         if changed:
             self._polls = 0
-        elif not verdict.unexplained:
+        elif not (verdict.unexplained or standard.early):
             self._usual, self._polls = standard.misfit, 0
 
 
@@ -86,6 +87,7 @@ class Standard(NamedTuple):
     usual: float
     readings: int
     sudden: bool  # many devices have just parted from the model
+    early: bool  # only a configuration that fits can end the matter
 
     def judge(
         self, misfits: Mapping[Configuration, float], moved: Configuration, told: Configuration
