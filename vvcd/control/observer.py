@@ -35,10 +35,10 @@ class Observer:
     def scatter_pu(self) -> float:
         return self._estimator.scatter_pu
 
-    def at_odds(self, moving_only: bool) -> int:
-        """How many devices have a rejected reading; or one that is also still changing."""
+    def at_odds(self, moving_only: bool) -> set[str]:
+        """The devices that have a rejected reading; or one that is also still changing."""
         counted = self._estimator.screen.moving if moving_only else True
-        return len(self._owners(self.rejected & counted))
+        return set(self._owners(self.rejected & counted))
 
     def evidence(self) -> Evidence | None:
         """How well the last poll fits this station's model, if any state of it does."""

@@ -23,14 +23,14 @@ def load_station(site: Site) -> Station:
             f'{site.path}: feeder: there is no file "{path}". '
             "Give the path of its OpenDSS file, relative to the site file."
         )
-    feeder = load_feeder(path)
+    feeder = load_feeder(path, [entry.element_name for entry in site.inverter])
     problems: list[str] = []
     taps, capacitors = (
         {s.name: i for i, s in enumerate(feeder.steppers) if s.kind == kind}
         for kind in ("tap", "capacitor")
     )
     names = {inverter.name: i for i, inverter in enumerate(feeder.inverters)}
-    inverters = _match(site.inverter, names, "PVSystem", problems)
+    inverters = _match(site.inverter, names, 'PVSystem or "generator.NAME"', problems)
     steppers = _match(site.tap_changer, taps, "transformer with a RegControl", problems)
     steppers |= _match(site.capacitor, capacitors, "shunt capacitor", problems)
     meters = {m.name: found for m in site.meter if (found := _meter(m, feeder, problems))}

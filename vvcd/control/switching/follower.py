@@ -25,9 +25,7 @@ class Follower:
         self.positions = positions = Positions(normal)
         self._darkness = Darkness(normal)
         self._sections = sections = Sections(normal.feeder, positions.names)
-        devices = len(normal.voltage_slots)
-        self._inference = Inference(normal.feeder, sections, positions, devices, aside)
-        self._cuts = NORMAL  # the lines that an outage shows to be open
+        self._inference = Inference(normal, sections, positions, self._darkness, aside)
         self._build: tuple[Configuration, Future[Station | None]] | None = None
         self.station = self.whole = normal  # `whole` is the last one with nothing cut off
         self.dead: frozenset[str] = frozenset()  # devices
@@ -43,18 +41,18 @@ class Follower:
 
     def examine(self, observer: Observer, snapshot: Snapshot) -> None:
         """Follow what the estimate shows."""
-        if not self._build and self._inference.watch(observer, snapshot, self._cuts):
+        if not self._build and self._inference.watch(observer, snapshot):
             self._follow(snapshot.now_s)
 
     def state(self, name: str, closed: bool | None) -> str:
         """As `Positions.state`. The next poll follows it."""
         line = self.positions.state(name, closed)
-        self.switches = tuple(self.positions.states(self._cuts))
+        self.switches = tuple(self.positions.states(self._darkness.cuts))
         return line
 
     def _follow(self, now_s: float) -> None:
-        self._cuts = self._darkness.cuts(self.positions.moved)
-        wanted = self.positions.moved ^ self._cuts
+        self._darkness.explain(self.positions.moved)
+        wanted = self.positions.moved ^ self._darkness.cuts
         if wanted == self.station.moved:
             self._build = None
         elif not self._build or self._build[0] != wanted:
@@ -64,7 +62,7 @@ class Follower:
             self.looped = self._sections.closes_loop(station.moved)
             self.whole = self.whole if self._nodes_out(station) else station
         self.dead = self._darkness.dead(self.station)
-        self.switches = tuple(self.positions.states(self._cuts))
+        self.switches = tuple(self.positions.states(self._darkness.cuts))
 
     def _station_for(self, moved: Configuration) -> Station | None:
         if known := [each for each in (self._normal, self.whole) if each.moved == moved]:

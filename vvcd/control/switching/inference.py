@@ -1,27 +1,34 @@
 """Finding switches that moved unreported, from how the readings part from the model."""
 
-from collections.abc import Callable
 from concurrent.futures import Future
 from functools import lru_cache
 
 from vvcd.control.observer import Observer
 from vvcd.control.snapshot import Snapshot
+from vvcd.control.station import Station
 from vvcd.control.switching.aside import Aside
+from vvcd.control.switching.outage import Darkness
 from vvcd.control.switching.positions import Positions
 from vvcd.control.switching.suspicion import Standard, Suspicion, Verdict
+from vvcd.grid.estimate.evidence import Evidence
 from vvcd.grid.estimate.topology import Inquiry
-from vvcd.grid.model import Feeder
 from vvcd.grid.sections import Sections
 from vvcd.grid.switching import Configuration
 
 
 class Inference:
     def __init__(
-        self, normal: Feeder, sections: Sections, positions: Positions, devices: int, aside: Aside
+        self,
+        normal: Station,
+        sections: Sections,
+        positions: Positions,
+        darkness: Darkness,
+        aside: Aside,
     ) -> None:
-        self._normal, self._positions, self._aside = normal, positions, aside
+        self._normal, self._aside = normal.feeder, aside
+        self._positions, self._darkness = positions, darkness
         self._neighbours = lru_cache(maxsize=1)(sections.neighbours)
-        self._suspicion = Suspicion(devices)
+        self._suspicion = Suspicion(len(normal.voltage_slots))
         self._pending: tuple[Configuration, Standard, Future[Verdict]] | None = None
         self.rival: Configuration | None = None  # it fits about as well as what is believed
 
@@ -36,54 +43,52 @@ class Inference:
         possible = suspicion.aroused and (suspicion.widespread or bool(self._candidates()))
         return possible and not suspicion.unexplained
 
-    def watch(self, observer: Observer, snapshot: Snapshot, cuts: Configuration) -> bool:
+    def watch(self, observer: Observer, snapshot: Snapshot) -> bool:
         """Weigh this poll, and examine it if that is due. True if the belief has changed."""
         positions, suspicion = self._positions, self._suspicion
         if evidence := observer.evidence():
-            parted = observer.at_odds(moving_only=not suspicion.unexplained)
-            suspicion.note(evidence.misfit, int(evidence.fit.used.sum()), parted)
+            at_odds = observer.at_odds(moving_only=not suspicion.unexplained)
+            suspicion.note(evidence.misfit, int(evidence.fit.used.sum()), at_odds)
             in_doubt = positions.moved != positions.told
             if not self._pending and suspicion.due(snapshot.now_s, in_doubt):
-                station, standard = snapshot.station, suspicion.begin(snapshot.now_s)
-                inquiry = Inquiry(
-                    self._normal,
-                    station.moved,
-                    evidence,
-                    snapshot.measurements,
-                    station.blocks,
-                    station.witnesses,
-                    observer.scatter_pu,
-                )
-                verdict = self._aside(self._examination(inquiry, standard, cuts))
-                self._pending = station.moved, standard, verdict
+                self._begin(evidence, snapshot, observer.scatter_pu)
         else:
             suspicion.lapse()
-        return self._conclude(snapshot.station.moved, cuts)
+        return self._conclude(snapshot.station.moved)
 
     def _candidates(self) -> set[Configuration]:
-        positions = self._positions
+        """One step from what is believed, or back to what was told, or with no outage after all."""
+        positions, cuts = self._positions, self._darkness.cuts
         near = self._neighbours(positions.moved, frozenset(positions.stated))
-        return {*near, positions.told} - {positions.moved}
+        with_cuts = {other ^ cuts for other in (*near, positions.told)}
+        return {*with_cuts, positions.moved} - {positions.moved ^ cuts}
 
-    def _examination(
-        self, inquiry: Inquiry, standard: Standard, cuts: Configuration
-    ) -> Callable[[], Verdict]:
-        told = self._positions.told ^ cuts
-        candidates = sorted((other ^ cuts for other in self._candidates()), key=sorted)
-        if not (candidates or standard.sudden):
-            return lambda: Verdict(inquiry.moved, None, False)
-        return lambda: standard.judge(inquiry.misfits(candidates), inquiry.moved, told)
+    def _begin(self, evidence: Evidence, snapshot: Snapshot, scatter_pu: float) -> None:
+        station, standard = snapshot.station, self._suspicion.begin(snapshot.now_s)
+        moved, told = station.moved, self._positions.told ^ self._darkness.cuts
+        candidates, seen = sorted(self._candidates(), key=sorted), snapshot.measurements
+        blocks, witnesses = station.blocks, station.witnesses
+        inquiry = Inquiry(self._normal, moved, evidence, seen, blocks, witnesses, scatter_pu)
 
-    def _conclude(self, in_force: Configuration, cuts: Configuration) -> bool:
+        def examine() -> Verdict:
+            if not (candidates or standard.sudden):
+                return Verdict(moved, None, False)
+            return standard.judge(inquiry.misfits(candidates), moved, told)
+
+        self._pending = moved, standard, self._aside(examine)
+
+    def _conclude(self, in_force: Configuration) -> bool:
         if not (self._pending and self._pending[2].done()):
             return False
         (examined, standard, future), self._pending = self._pending, None
         if examined != in_force:
             return False
-        verdict = future.result()
+        verdict, cuts = future.result(), self._darkness.cuts
         changed = verdict.moved != in_force
         self._suspicion.close(standard, verdict, changed)
-        if changed:
+        if changed and verdict.moved == self._positions.moved:
+            self._darkness.disbelieve()
+        elif changed:
             self._positions.infer(verdict.moved ^ cuts)
             self.rival = None if verdict.rival is None else verdict.rival ^ cuts
         return changed

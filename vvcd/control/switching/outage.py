@@ -28,6 +28,7 @@ class Darkness:
         self._idle_s: dict[str, float] = {}  # since when
         self._lit: set[str] = set()
         self._dark: set[str] = set()
+        self.cuts = NORMAL  # the lines that must be open for that
         self._find_cuts = lru_cache(maxsize=1)(self._cuts)
 
     def read(self, samples: Mapping[str, Sample]) -> None:
@@ -53,11 +54,16 @@ class Darkness:
         self._idle_s[name] = min(self._idle_s.get(name, inf), at_s) if kw <= 0 else inf
         return kw > self._producing_kw[name] or at_s - self._idle_s[name] >= IDLE_S
 
-    def cuts(self, moved: Configuration) -> Configuration:
-        """The lines that must be open, beyond what `moved` has open."""
-        if len(self._dark) < WITNESSES or not self._lit:
-            return NORMAL
-        return self._find_cuts(moved, frozenset(self._dark), frozenset(self._lit))
+    def explain(self, moved: Configuration) -> None:
+        """Find the `cuts`, beyond what `moved` has open."""
+        self.cuts = NORMAL
+        if len(self._dark) >= WITNESSES and self._lit:
+            self.cuts = self._find_cuts(moved, frozenset(self._dark), frozenset(self._lit))
+
+    def disbelieve(self) -> None:
+        """The load is there, so the dark devices only give no voltage until they have started."""
+        self._witnesses -= self._dark
+        self._dark = set()
 
     def _cuts(self, moved: Configuration, *devices: frozenset[str]) -> Configuration:
         nodes = self._normal.sensors.nodes

@@ -7,16 +7,18 @@ from collections.abc import Mapping
 from math import inf, sqrt
 from typing import NamedTuple
 
+from vvcd.grid.estimate.topology import Misfit
 from vvcd.grid.switching import Configuration
 
 JUMP, JUMP_SIGMAS = 30, 4  # a misfit this far above the usual, and its own scatter, has jumped
 JUMP_POLLS = 2  # the first may have been read across the very moment, so it settles no doubt
+LASTING_POLLS = 4  # stale readings under a fast sun part from the model too, but not for so long
 USUAL_POLLS = 10  # the usual misfit is averaged over about this many
 # Switching at light load may show only later. So look again this often; sooner, while in doubt.
 REVIEW_S, DOUBTFUL_REVIEW_S = 900, 120
 
 PROOF = 40  # the fall in misfit that it takes to believe in a switch that nothing reported
-DISPROOF = 10  # and to give up such a belief; a rival within this much is as likely
+HINT = 10  # enough to give up such a belief, or to bear one out; a rival within this is as likely
 LEFT_OVER = 0.2  # of the excess misfit: an explanation that leaves more is not the right one
 MANY, MANY_SHARE = 3, 0.05  # this many devices, and this share of them, are no coincidence
 
@@ -31,14 +33,15 @@ class Suspicion:
     def __init__(self, devices: int) -> None:
         self._many = max(MANY, MANY_SHARE * devices)
         self._usual: float | None = None
-        self._misfit, self._readings, self._parted = 0.0, 0, 0
+        self._misfit, self._readings = 0.0, 0
+        self._parted: set[str] = set()  # at odds with the estimate in every poll since the jump
         self._polls = 0  # since the misfit jumped
         self._examined_s = -inf
         self.unexplained = False
 
-    def note(self, misfit: float, readings: int, parted: int) -> None:
-        """`parted` counts the devices that are at odds with the estimate."""
-        self._misfit, self._readings, self._parted = misfit, readings, parted
+    def note(self, misfit: float, readings: int, at_odds: set[str]) -> None:
+        self._misfit, self._readings = misfit, readings
+        self._parted = self._parted & at_odds if self._polls > 1 else at_odds
         usual = readings if self._usual is None else self._usual
         if misfit > _jump_from(usual):
             self._polls += 1
@@ -56,7 +59,7 @@ class Suspicion:
 
     @property
     def widespread(self) -> bool:
-        return self._parted >= self._many
+        return len(self._parted) >= self._many
 
     def due(self, now_s: float, in_doubt: bool) -> bool:
         if self.aroused and not self.unexplained:
@@ -68,7 +71,7 @@ class Suspicion:
         self._examined_s = now_s
         sudden = self.aroused and self.widespread and self._usual is not None
         usual = max(self._usual or 0, self._readings)
-        early = 0 < self._polls < JUMP_POLLS
+        early = 0 < self._polls < (LASTING_POLLS if sudden else JUMP_POLLS)
         return Standard(self._misfit, usual, self._readings, sudden and not early, early)
 
     def close(self, standard: "Standard", verdict: Verdict, changed: bool) -> None:
@@ -90,24 +93,31 @@ class Standard(NamedTuple):
     early: bool  # only a configuration that fits can end the matter
 
     def judge(
-        self, misfits: Mapping[Configuration, float], moved: Configuration, told: Configuration
+        self, misfits: Mapping[Configuration, Misfit], moved: Configuration, told: Configuration
     ) -> Verdict:
         """`moved` is in force, and `told` is what reports and the operator say."""
-        scale = max(1, min(misfits.values()) / self.readings)  # sensors may be worse than thought
-        excess = misfits[moved] - self.usual
-
-        def is_proven(other: Configuration) -> bool:
-            needed = DISPROOF if other ^ told < moved ^ told else PROOF
-            fits = misfits[other] < max(_jump_from(self.usual), self.usual + LEFT_OVER * excess)
-            return fits and misfits[moved] - misfits[other] > needed * scale
-
-        if proven := sorted(filter(is_proven, misfits), key=misfits.__getitem__):
-            alike = [other for other in proven if misfits[other] < misfits[proven[0]] + DISPROOF]
-            best, *rivals = sorted(alike, key=lambda other: len(other ^ told))
+        now = misfits[moved]
+        proven = [
+            other
+            for other in sorted(misfits, key=misfits.__getitem__)
+            if self._proves(now, misfits[other], HINT if other ^ told < moved ^ told else PROOF)
+        ]
+        if proven:
+            alike = [m for m in proven if misfits[m].lenient < misfits[proven[0]].lenient + HINT]
+            best, *rivals = sorted(alike, key=lambda m: misfits[m].strict + HINT * len(m ^ told))
             return Verdict(best, rivals[0] if rivals else None, False)
-        one_device_explains = excess < LEFT_OVER * (self.misfit - self.usual)
-        stands = misfits[moved] > _jump_from(self.usual) and not one_device_explains
-        return Verdict(moved, None, self.sudden and stands)
+        return Verdict(moved, None, self.sudden and not self._explains(now.strict, now.lenient))
+
+    def _proves(self, now: Misfit, other: Misfit, needed: float) -> bool:
+        """Without any one device; or with them all, if the rest bear that one out."""
+        scale = max(1, other.lenient / self.readings)  # the sensors may be worse than thought
+        lenient, strict = ((a - b) / scale for a, b in zip(now, other, strict=True))
+        if lenient > needed:
+            return self._explains(now.lenient, other.lenient)
+        return lenient > HINT and strict > 2 * PROOF and other.strict < self.readings + HINT
+
+    def _explains(self, before: float, after: float) -> bool:
+        return after < max(_jump_from(self.usual), self.usual + LEFT_OVER * (before - self.usual))
 
 
 def _jump_from(usual: float) -> float:

@@ -1,12 +1,13 @@
 """Which configuration the readings fit best.
 
 Each candidate is screened with one rough power flow, and only the best few get a full estimate.
-Every misfit leaves out the device that spoils it most, so no single device can decide the matter.
+Candidates are ranked without the device that spoils each most, so no single device decides.
 """
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,11 @@ ROUGH_PASSES = 3  # leave the screen's voltages within about a sensor's error
 PROMISING = 1.2  # times the best misfit so far: the screen is too rough to rule out less
 
 
+class Misfit(NamedTuple):
+    lenient: float  # with any one device allowed to be wrong
+    strict: float
+
+
 @dataclass(frozen=True, eq=False)
 class Inquiry:
     """One poll, and the evidence that it gives on the configuration in force."""
@@ -35,10 +41,10 @@ class Inquiry:
     witnesses: Sequence[Witness]
     scatter_pu: float
 
-    def misfits(self, candidates: Iterable[Configuration]) -> dict[Configuration, float]:
+    def misfits(self, candidates: Iterable[Configuration]) -> dict[Configuration, Misfit]:
         """Of the configuration in force, and of the candidates that were worth a full estimate."""
         judge = Lenience(self.evidence, self.witnesses)
-        misfits = {self.moved: judge.misfit(self.evidence.error)}
+        misfits = {self.moved: Misfit(judge.misfit(self.evidence.error), self.evidence.misfit)}
         errors, best = self._rough_errors([self.moved, *candidates]), self.moved
         for _ in range(MOST_FITS):
             rough = {moved: judge.misfit(error) for moved, error in errors.items()}
@@ -49,11 +55,11 @@ class Inquiry:
                 rough[untried[0]] > bar and (best == self.moved or len(misfits) > 2)
             ):
                 break
-            misfits[moved := untried[0]] = np.inf
+            misfits[moved := untried[0]] = Misfit(np.inf, np.inf)
             with suppress(NoSolutionError):
                 evidence = self._estimate(moved)
                 its_judge = Lenience(evidence, self.witnesses)
-                misfits[moved] = its_judge.misfit(evidence.error)
+                misfits[moved] = Misfit(its_judge.misfit(evidence.error), evidence.misfit)
                 if misfits[moved] < misfits[best]:  # its slopes now screen better
                     best, judge = moved, its_judge
         return misfits
