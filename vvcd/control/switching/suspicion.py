@@ -14,8 +14,9 @@ JUMP, JUMP_SIGMAS = 30, 4  # a misfit this far above the usual, and its own scat
 JUMP_POLLS = 2  # the first may have been read across the very moment, so it settles no doubt
 LASTING_POLLS = 4  # stale readings under a fast sun part from the model too, but not for so long
 USUAL_POLLS = 10  # the usual misfit is averaged over about this many
-# Switching at light load may show only later. So look again this often; sooner, while in doubt.
-REVIEW_S, DOUBTFUL_REVIEW_S = 900, 120
+# One operation follows another, and one at light load may show only later. So look again, soon
+# after a jump and then ever less often; but often while a belief rests on the readings alone.
+FIRST_REVIEW_S, DOUBTFUL_REVIEW_S, REVIEW_S = 30, 120, 900
 
 PROOF = 40  # the fall in misfit that it takes to believe in a switch that nothing reported
 HINT = 10  # enough to give up such a belief, or to bear one out; a rival within this is as likely
@@ -36,7 +37,7 @@ class Suspicion:
         self._misfit, self._readings = 0.0, 0
         self._parted: set[str] = set()  # at odds with the estimate in every poll since the jump
         self._polls = 0  # since the misfit jumped
-        self._examined_s = -inf
+        self._examined_s, self._jumped_s = -float(REVIEW_S), -inf
         self.unexplained = False
 
     def note(self, misfit: float, readings: int, at_odds: set[str]) -> None:
@@ -64,11 +65,14 @@ class Suspicion:
     def due(self, now_s: float, in_doubt: bool) -> bool:
         if self.aroused and not self.unexplained:
             return self.widespread or self._polls >= JUMP_POLLS
-        period_s = DOUBTFUL_REVIEW_S if in_doubt or self.unexplained else REVIEW_S
+        longest_s = DOUBTFUL_REVIEW_S if in_doubt or self.unexplained else REVIEW_S
+        period_s = min(longest_s, max(FIRST_REVIEW_S, self._examined_s - self._jumped_s))
         return now_s - self._examined_s >= period_s
 
     def begin(self, now_s: float) -> "Standard":
         self._examined_s = now_s
+        if self.aroused and not self.unexplained:
+            self._jumped_s = now_s
         sudden = self.aroused and self.widespread and self._usual is not None
         usual = max(self._usual or 0, self._readings)
         early = 0 < self._polls < (LASTING_POLLS if sudden else JUMP_POLLS)
