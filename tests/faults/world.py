@@ -123,7 +123,7 @@ class World(Bench):
         super().restart(None)
         self.modes, self.died_s = set(self.stored_modes), inf
         controller, send = self.cycle._controller, self.fleet.send
-        controller._strategy = Rogue(controller._strategy, self)
+        controller._pilot.strategy = Rogue(controller._pilot.strategy, self)
 
         async def watched_send(commands, wait_s):
             self.sending = True

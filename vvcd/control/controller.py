@@ -6,8 +6,6 @@ from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
-import numpy as np
-
 from vvcd.control.adaptive.strategy import Adaptive
 from vvcd.control.intents import advice, intents, tally
 from vvcd.control.observer import Observer
@@ -19,8 +17,8 @@ from vvcd.control.snapshot import Judge, Snapshot
 from vvcd.control.station import Station
 from vvcd.control.switching.aside import Aside, in_line
 from vvcd.control.switching.follower import Follower
+from vvcd.control.switching.pilot import Pilot
 from vvcd.control.switching.positions import SwitchState
-from vvcd.control.switching.restoration import Restoration, narrowed
 from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.values import Alarm, Command, Curve, Event, Loop, Mode, Sample
@@ -35,12 +33,18 @@ class View(NamedTuple):
     plan: Plan | None = None
 
 
+def _new_strategy(station: Station) -> Strategy:
+    return Adaptive(station) if station.site.control.strategy == "adaptive" else ShiBaran(station)
+
+
 class Controller:
     def __init__(self, station: Station, stale_s: float, aside: Aside = in_line) -> None:
-        self.normal, self._stale_s = station, stale_s
+        self.normal = self.station = station
+        self._stale_s = stale_s
         self.follower = Follower(station, aside)
+        self._judge, self.observer = Judge(station, stale_s), Observer(station)
+        self._pilot = Pilot(station, _new_strategy)
         self.limiter = Limiter(station)
-        self._restoration = Restoration(station)
         self.alarms = Alarms()
         self.counts: Counter[str] = Counter()
         self.curtailed_kwh = 0.0
@@ -50,7 +54,6 @@ class Controller:
         self._decided_s = -inf
         self._owed: set[Loop] = set()  # the loops that fell due and have not run yet
         self._mode: Mode = "off"
-        self._take_up(station, Observer(station))
 
     @property
     def switches(self) -> tuple[SwitchState, ...]:
@@ -87,14 +90,12 @@ class Controller:
         self.limiter.withdraw(commands)
         self._owed.add("var")
 
-    def _take_up(self, station: Station, observer: Observer) -> None:
+    def _take_up(self, station: Station, now_s: float) -> None:
         """All that depends on the configuration starts anew. The limiter lives on."""
-        self.station, self.observer = station, observer
-        self._judge = Judge(station, self._stale_s)
-        adaptive = station.site.control.strategy == "adaptive"
-        self._strategy: Strategy = Adaptive(station) if adaptive else ShiBaran(station)
+        self.station, self._judge = station, Judge(station, self._stale_s)
+        self.observer = Observer(station, self.observer.scatter_pu)
+        self._pilot.follow(station, self.follower.whole, self._last_state, now_s)
         self.limiter.follow(station)
-        self._owed.add("var")
 
     def _see(self, samples: Mapping[str, Sample], now_s: float, acting: bool) -> View:
         follower = self.follower
@@ -115,8 +116,7 @@ class Controller:
     ) -> tuple[Snapshot, FeederState | None]:
         follower = self.follower
         if follower.station is not self.station:
-            self._take_up(follower.station, Observer(follower.station, self.observer.scatter_pu))
-            self._restoration.follow(self.station, follower.whole, self._last_state, now_s)
+            self._take_up(follower.station, now_s)
         stepped_s, frozen = self.limiter.stepped_s, self.observer.frozen
         snapshot = self._judge.judge(samples, now_s, stepped_s, frozen, follower.dead)
         in_doubt = bool(follower.waiting or follower.lost)
@@ -126,26 +126,16 @@ class Controller:
         snapshot, state, authority, _ = view
         if not (state and authority):
             return view
-        if self.waiting:
-            neither = np.zeros_like(authority.can_lower)
-            authority = narrowed(authority, state.point.positions, neither, neither)
         # A loop is opened again within minutes: no step would pay for itself.
         due = self._owed - {"tap"} if self.waiting or self.follower.looped else set(self._owed)
         try:
-            plan = self._plan(state, authority, due, snapshot.now_s)
+            plan = self._pilot.decide(state, authority, due, bool(self.waiting), snapshot.now_s)
         except NoSolutionError:
             self.observer.blind = "the power flow has no solution near the present state"
             return view._replace(state=None)
         self._decided_s = snapshot.now_s
         self._owed -= due
         return View(snapshot, state, authority, plan)
-
-    def _plan(self, state: FeederState, authority: Authority, due: set[Loop], now_s: float) -> Plan:
-        restoration = self._restoration
-        if not restoration.is_awaited(now_s):
-            return self._strategy.decide(state, authority, due, now_s)
-        plan = self._strategy.decide(state, restoration.narrow(state, authority), due, now_s)
-        return restoration.prepare(plan, state, authority, now_s)
 
     def _limit(self, view: View, fault: Alarm | None) -> list[Command]:
         """What is allowed of the plan. With none for too long, everything is handed back."""

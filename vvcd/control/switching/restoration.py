@@ -1,24 +1,22 @@
-"""Keep the steppers ready for a dead section's return, and then for the end of its cold load.
+"""Keep the steppers ready for the moment when a dead section comes back.
 
 It comes back with no PV, which waits five minutes, and with its usual load or a cold one.
 """
 
 from dataclasses import replace
-from math import inf
 
 import numpy as np
 
 from vvcd.control.cascade import directions, neighbour_moves
 from vvcd.control.plan import Authority, Move, Plan
 from vvcd.control.station import Station
+from vvcd.control.switching.cold_load import COLD_LOAD
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Bools, Floats, Ints
 from vvcd.grid.network import TYPICAL_LOAD
 from vvcd.grid.switching import on
 from vvcd.values import Event
 
-COLD_LOAD = 1.2  # times the usual: thermostats have lost their diversity
-COLD_TIMES, LONGEST_COLD_S = 6, 3600  # it may last this many times as long as the outage did
 OVERSHOOT = 3  # a high voltage harms equipment, so it counts this many times a low one
 WORTH_PU = 0.002  # a step must take this much off the excess that the restoration would bring
 ROOM_PU = 0.008  # and leave the live nodes more than a step inside the band
@@ -28,35 +26,15 @@ MOST_MOVES = 32
 
 
 class Restoration:
-    def __init__(self, normal: Station) -> None:
-        self._station = self._whole = normal
-        self._dead_legs = self._cold_legs = np.zeros(len(normal.network.load_kva), dtype=bool)
-        self._died_s, self._cold_until_s = inf, -inf
-        self._level = TYPICAL_LOAD
-        self._target: list[int] = []
-
-    def follow(
-        self, station: Station, whole: Station, before: FeederState | None, now_s: float
-    ) -> None:
+    def __init__(self, station: Station, whole: Station, before: FeederState | None) -> None:
         """`whole` is the last configuration with nothing cut off, and `before` the last state."""
-        if before:
-            self._learn_level(before)
-        self._station, self._whole = station, whole
+        self._station, self._whole, feeder = station, whole, station.feeder
         self._moves, self._raises = neighbour_moves(whole.network), directions(whole.network)
-        feeder, were_dead = station.feeder, self._dead_legs
-        self._dead_legs = on(feeder.legs.incidence, whole.feeder.live & ~feeder.live)
+        self._dead_legs = on(feeder.legs.incidence, ~feeder.live)
         self._dead = ~feeder.live[[stepper.sensor[0] for stepper in feeder.steppers]]
         self._pulsed_at = np.full(len(self._dead), np.nan)  # the position, of each dead stepper
-        if (back := were_dead & ~self._dead_legs).any():
-            self._cold_legs = back & feeder.legs.is_load
-            self._cold_until_s = now_s + min(COLD_TIMES * (now_s - self._died_s), LONGEST_COLD_S)
-        self._died_s = min(self._died_s, now_s) if self._dead_legs.any() else inf
-
-    def is_awaited(self, now_s: float) -> bool:
-        """Some load is dead, or may still be cold."""
-        if now_s >= self._cold_until_s:
-            self._cold_legs = np.zeros_like(self._cold_legs)
-        return bool(self._station.steppers and (self._dead_legs.any() or self._cold_legs.any()))
+        self._level = _load_level(whole, before) if before else TYPICAL_LOAD
+        self._target: list[int] = []
 
     def narrow(self, state: FeederState, authority: Authority) -> Authority:
         """Leave the strategy no dead stepper, and no step that the restoration would regret."""
@@ -83,19 +61,13 @@ class Restoration:
 
     def _foresee(self, state: FeederState) -> None:
         """Every node's voltage with all the load back: at its usual level, and cold."""
-        self._learn_level(state)
-        network, power_kva = self._whole.network, state.point.power_kva
+        network, live_kva = self._whole.network, self._station.network.load_kva
+        if live_kva.real.sum() > TELLING_LOAD * network.load_kva.real.sum():
+            self._level = _load_level(self._station, state)
         returning_kva = np.outer([self._level, COLD_LOAD * self._level], network.load_kva)
-        staying_kva = np.where(self._cold_legs, np.outer([1 / COLD_LOAD, 1], power_kva), power_kva)
-        both_kva = np.where(self._dead_legs, returning_kva, staying_kva)
-        volts = network.flow.solve(replace(state.point, power_kva=both_kva))
+        power_kva = np.where(self._dead_legs, returning_kva, state.point.power_kva)
+        volts = network.flow.solve(replace(state.point, power_kva=power_kva))
         self._restored_pu = np.nan_to_num(np.abs(volts) + state.offset_pu, nan=1)
-
-    def _learn_level(self, state: FeederState) -> None:
-        """The estimated load as a share of the live nameplate, if enough of that is live."""
-        live_kw = self._station.network.load_kva.real
-        if live_kw.sum() > TELLING_LOAD * self._whole.network.load_kva.real.sum():
-            self._level = float(state.point.power_kva.real @ (live_kw != 0) / live_kw.sum())
 
     def _excess_pu(self, steps: Ints) -> Floats:
         """How far the restoration would leave the band after these steps, or each row of them."""
@@ -137,8 +109,13 @@ class Restoration:
         steps = ", ".join(f"{n} from {positions[i]} to {target[i]}" for n, i in moves.items())
         data = {"loop": "tap", "reason": "restoration", "escalated": False}
         data |= {"targets": {name: int(target[i]) for name, i in moves.items()}}
-        what = "the restoration" if self._dead_legs.any() else "the end of the cold load"
-        return Event("decision", f"Getting ready for {what}: moves {steps}.", data)
+        return Event("decision", f"Getting ready for the restoration: moves {steps}.", data)
+
+
+def _load_level(station: Station, state: FeederState) -> float:
+    """The estimated load, as a share of the live nameplate."""
+    live_kw = station.network.load_kva.real
+    return float(state.point.power_kva.real @ (live_kw != 0) / (live_kw.sum() or 1))
 
 
 def narrowed(authority: Authority, positions: Ints, down: Bools, up: Bools) -> Authority:

@@ -1,0 +1,53 @@
+"""Headroom after an outage: the load comes back high, and the voltage rises as it falls again."""
+
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from vvcd.control.station import Band, Station
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.switching import on
+
+COLD_LOAD = 1.2  # times the usual: thermostats have lost their diversity
+COLD_TIMES, LONGEST_S = 6, 3600  # it may last this many times as long as the outage did
+PV_WAIT_S = 300  # until the PV is back, the low end needs all of the band
+MOST_PU = 0.015  # of headroom, so that most of the band is left
+ROOM_PU = 0.015  # it is kept only once the lowest node is this far inside, and while it stays in
+
+
+class ColdLoad:
+    def __init__(self, normal: Station) -> None:
+        self._station = normal
+        self._legs = np.zeros(len(normal.network.load_kva), dtype=bool)
+        self._died_s = self._back_s = self._until_s = inf
+        self.aim = normal  # the station, with the band that the strategy is to keep
+
+    def follow(self, station: Station, in_outage: bool, now_s: float) -> None:
+        feeder, before = station.feeder, self._station.feeder
+        back = on(feeder.legs.incidence, feeder.live & ~before.live) & feeder.legs.is_load
+        if back.any() and self._died_s < inf:
+            self._legs, self._back_s = back, now_s
+            self._until_s = now_s + min(COLD_TIMES * (now_s - self._died_s), LONGEST_S)
+        self._died_s = min(self._died_s, now_s) if in_outage else inf
+        self._station = self.aim = station
+
+    @property
+    def expected(self) -> bool:
+        return self._back_s < inf
+
+    def watch(self, state: FeederState, now_s: float) -> None:
+        if now_s < self._back_s + PV_WAIT_S:
+            return
+        room_pu = (state.v_pu - self._station.band.low_pu).min()
+        keeping = self.aim is not self._station
+        if now_s >= self._until_s or (keeping and room_pu < 0):
+            self.aim, self._back_s = self._station, inf
+        elif room_pu > ROOM_PU and not keeping:
+            self.aim = replace(self._station, band=self._narrowed(state))
+
+    def _narrowed(self, state: FeederState) -> Band:
+        network, band, power_kva = self._station.network, self._station.band, state.point.power_kva
+        warm_kva = np.where(self._legs, power_kva / COLD_LOAD, power_kva)
+        rise_pu = network.response(replace(state.point, power_kva=warm_kva[None]), state.volts)[0]
+        return Band(band.low_pu, band.high_pu - np.clip(rise_pu[0], 0, MOST_PU))

@@ -1,0 +1,48 @@
+"""The strategy, and what switching asks of it: to wait, to expect a restoration, to keep room."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from vvcd.control.plan import Authority, Plan, Strategy
+from vvcd.control.station import Station
+from vvcd.control.switching.cold_load import ColdLoad
+from vvcd.control.switching.restoration import Restoration, narrowed
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.values import Loop
+
+
+class Pilot:
+    def __init__(self, normal: Station, new_strategy: Callable[[Station], Strategy]) -> None:
+        self._new_strategy = new_strategy
+        self._cold_load = ColdLoad(normal)
+        self._restoration: Restoration | None = None
+        self._aim, self.strategy = normal, new_strategy(normal)
+
+    def follow(
+        self, station: Station, whole: Station, before: FeederState | None, now_s: float
+    ) -> None:
+        """`whole` is the last configuration with nothing cut off, and `before` the last state."""
+        in_outage = station is not whole
+        self._cold_load.follow(station, in_outage, now_s)
+        self._restoration = None
+        if in_outage and station.steppers:
+            self._restoration = Restoration(station, whole, before)
+
+    def decide(
+        self, state: FeederState, authority: Authority, due: set[Loop], waiting: bool, now_s: float
+    ) -> Plan:
+        """While `waiting`, vars go on answering the meters, but no stepper moves."""
+        if self._cold_load.expected:  # the load is passing, so a step would not pay for itself
+            due = due - {"tap"}
+        self._cold_load.watch(state, now_s)
+        if self._aim is not self._cold_load.aim:
+            self._aim, due = self._cold_load.aim, due | {"var"}
+            self.strategy = self._new_strategy(self._aim)
+        if waiting:
+            neither = np.zeros_like(authority.can_lower)
+            authority = narrowed(authority, state.point.positions, neither, neither)
+        if not (restoration := self._restoration):
+            return self.strategy.decide(state, authority, due, now_s)
+        plan = self.strategy.decide(state, restoration.narrow(state, authority), due, now_s)
+        return restoration.prepare(plan, state, authority, now_s)
