@@ -23,6 +23,8 @@ from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.values import Alarm, Command, Curve, Event, Loop, Mode, Sample
 
+_SWITCHING_EXPLAINS = ("bad_data", "model_mismatch", "blind")
+
 
 class View(NamedTuple):
     """What one cycle saw. It has no state and no authority while the feeder cannot be seen."""
@@ -187,14 +189,15 @@ class Controller:
         if view.state:
             yield from mismatches(self.station, view.state, self.observer.rejected)
             yield from violation(self.station, view.state, self._mode == "auto" and not fault)
-        elif not self.follower.lost:
+        else:
             text = "vvcd cannot see the feeder and leaves the devices to themselves"
             yield Alarm("blind", "", f"{text}: {self.observer.blind}.")
 
     def _is_fair(self, alarm: Alarm) -> bool:
         """No device is blamed for being dead, nor newly for what switching may explain."""
-        if alarm.kind in ("bad_data", "model_mismatch", "blind") and (
-            self.waiting or self.follower.lost
-        ):
+        follower = self.follower
+        if alarm.kind in _SWITCHING_EXPLAINS and (follower.waiting or follower.lost):
             return any(alarm[:2] == raised[:2] for raised in self.alarms.active)
-        return alarm.subject not in self.follower.dead or alarm.kind in ("locked_out", "switched")
+        if alarm.kind == "blind":
+            return not follower.blackout
+        return alarm.subject not in follower.dead or alarm.kind in ("locked_out", "switched")

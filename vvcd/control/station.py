@@ -74,7 +74,8 @@ class Station:
         if not len(band.watched):
             raise NoSolutionError(f"{feeder.name}: no node is left to keep in band.")
         network, sensors = Network(feeder), self.sensors.on(feeder)
-        groups = group_inverters(self.site, network, self.inverters)
+        any_live = network.spread(network.rating_kva).any()
+        groups = group_inverters(self.site, network, self.inverters) if any_live else self.groups
         return replace(
             self, network=network, band=band, groups=groups, sensors=sensors, moved=moved
         )

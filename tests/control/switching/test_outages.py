@@ -13,7 +13,7 @@ async def test_a_dead_section_is_found_blamed_on_nobody_and_comes_back(tmp_path,
     bench = await Switched.settled(tmp_path)
     parked = bench.position("vr")
     await bench.operate(f"open {opened}", then_s=400)
-    assert bench.moved == {believed: "inferred"} and "a5" in bench.alarms["outage"]
+    assert bench.moved == {believed: "inferred"} and "a4" in bench.alarms["outage"]
     assert bench.held("vr") and bench.error_pu < 0.005
     assert believed == "far" or bench.position("vr") <= parked
     await bench.operate(f"close {opened}", then_s=10)

@@ -76,6 +76,11 @@ class Follower:
         return int((self._normal.feeder.served & ~station.feeder.served).sum())
 
     @property
+    def blackout(self) -> bool:
+        """The whole feeder is dead."""
+        return bool(self.dead) and not self._darkness.lit
+
+    @property
     def waiting(self) -> str:
         """Why no tap may move just now; else empty."""
         if self._build:
@@ -104,7 +109,8 @@ class Follower:
             yield Alarm("switched", "", f"{text} State them with `vvcd switch SITE NAME open`.")
         elif positions.moved != positions.told and not halfway:
             yield self._belief()
-        if self.dead - self._normal.cut_off or self._nodes_out(self.station):
+        belied = self.waiting and self.station.cut_off - self.dead  # a tie may be feeding them
+        if not belied and (self.dead - self._normal.cut_off or self._nodes_out(self.station)):
             yield self._outage()
 
     def _belief(self) -> Alarm:

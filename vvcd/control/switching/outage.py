@@ -26,7 +26,7 @@ class Darkness:
         self._producing_kw = {n: PRODUCING * rating_kva[i] for n, i in normal.inverters.items()}
         self._witnesses: set[str] = set()  # those that would be believed if they went dark now
         self._idle_s: dict[str, float] = {}  # since when
-        self._lit: set[str] = set()
+        self.lit: set[str] = set()
         self._dark: set[str] = set()
         self.cuts = NORMAL  # the lines that must be open for that
         self._find_cuts = lru_cache(maxsize=1)(self._cuts)
@@ -47,7 +47,7 @@ class Darkness:
             elif name in self._witnesses:
                 dark.add(name)
                 self._idle_s[name] = -inf  # it is no sleeper while it waits to start again
-        self._lit, self._dark = lit, dark if lit & self._dark else dark | self._dark
+        self.lit, self._dark = lit, dark if lit & self._dark else dark | self._dark
 
     def _is_awake(self, name: str, reading: InverterReading, at_s: float) -> bool:
         kw = reading.kw or 0
@@ -57,8 +57,8 @@ class Darkness:
     def explain(self, moved: Configuration) -> None:
         """Find the `cuts`, beyond what `moved` has open."""
         self.cuts = NORMAL
-        if len(self._dark) >= WITNESSES and self._lit:
-            self.cuts = self._find_cuts(moved, frozenset(self._dark), frozenset(self._lit))
+        if len(self._dark) >= WITNESSES and self.lit:
+            self.cuts = self._find_cuts(moved, frozenset(self._dark), frozenset(self.lit))
 
     def disbelieve(self) -> None:
         """The load is there, so the dark devices only give no voltage until they have started."""
@@ -72,6 +72,6 @@ class Darkness:
 
     def dead(self, station: Station) -> frozenset[str]:
         """The devices on dead line."""
-        dead = station.cut_off - self._lit
+        dead = station.cut_off - self.lit
         others = self._dark - dead
-        return dead | others if len(others) >= (MANY if self._lit else WITNESSES) else dead
+        return dead | others if len(others) >= (MANY if self.lit else WITNESSES) else dead
