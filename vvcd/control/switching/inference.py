@@ -27,6 +27,7 @@ class Inference:
     ) -> None:
         self._normal, self._aside = normal.feeder, aside
         self._positions, self._darkness = positions, darkness
+        self._closes_loop = sections.closes_loop
         self._neighbours = lru_cache(maxsize=1)(sections.neighbours)
         self._suspicion = Suspicion(len(normal.voltage_slots))
         self._pending: tuple[Configuration, Standard, Future[Verdict]] | None = None
@@ -73,7 +74,7 @@ class Inference:
         def examine() -> Verdict:
             if not (candidates or standard.sudden):
                 return Verdict(moved, None, False)
-            return standard.judge(inquiry.misfits(candidates), moved, told)
+            return standard.judge(inquiry.misfits(candidates), moved, told, self._closes_loop(moved))
 
         self._pending = moved, standard, self._aside(examine)
 
