@@ -16,8 +16,8 @@ from vvcd_sim.days.file import read_day
 from vvcd_sim.study.bench import Bench
 
 # The 8,500-node feeder has no three-phase tie, so it gets one between the ends of two branches.
-TIE_8500 = "New Line.tie bus1=m1026795 bus2=m1069517 switch=yes\nOpen Line.tie 2"
-OPENED_8500 = "a8611_48332_sw"
+TIE_8500 = "New Line.tie bus1=m1069496 bus2=m1026328 switch=yes\nOpen Line.tie 2"
+OPENED_8500 = "ln4625696_sw"
 LONGEST_S = 120
 # Nor has the paper's feeder any switch. SwtControls make switches of lines, and leave them be.
 TIES_34 = """New Line.tie1 bus1=812 bus2=830 linecode=301 length=60000 units=ft
