@@ -58,7 +58,11 @@ async def follow(bench, orders, expected):
         for _ in range(LONGEST_S // 10):
             await bench.step()
             if moved(bench) == expected and controller.view.plan and not controller.waiting:
-                return [len(spent_s), f"{spent_s[-1]:.1f} s", f"{10 * len(spent_s) + spent_s[-1]:.0f} s"]
+                return [
+                    len(spent_s),
+                    f"{spent_s[-1]:.1f} s",
+                    f"{10 * len(spent_s) + spent_s[-1]:.0f} s",
+                ]
         return ["", "", f"over {LONGEST_S} s: believed {sorted(moved(bench))}"]
     finally:
         controller.think = think
@@ -69,7 +73,7 @@ async def _times(folder):
     feeder = variant(folder, "tied.dss", SHARED / "feeders" / "ieee8500-pv.dss", TIE_8500)
     site, day, rows = make_site(folder, feeder), day_of((0, 0.6, 0.2), (7200, 0.65, 0.25)), []
     transfer = {"tie": True, OPENED_8500: False}
-    back = {line: not closed for line, closed in transfer.items()}
+    back = {line: not closed for line, closed in reversed(transfer.items())}
     for how, reports in (("reported", transfer), ("unreported", ())):
         bench = Bench(with_reports(site, *reports), day, meter_error_pct=0.2)
         await bench.run(120)
@@ -91,14 +95,19 @@ async def _mistakes(folder, day, bad_meters, hours):
         for name, feeder in (("model.dss", PAPER), ("plant.dss", AS_BUILT))
     )
     site, random = make_site(folder, model), np.random.default_rng(DAYS.index(day))
-    bench = Bench(site, read_day(spread_day(PAPER, day, folder)), plant_path=plant, meter_error_pct=0.5)
+    bench = Bench(
+        site, read_day(spread_day(PAPER, day, folder)), plant_path=plant, meter_error_pct=0.5
+    )
     counts = Counter()
     for _ in range(round(hours * 3600 / BAD_METER_S)):
         device = bench.rack.device(random.choice([entry.name for entry in site.devices]))
         device.gain = random.choice(BAD_GAINS) if bad_meters else 1
         for event in await bench.run(BAD_METER_S):
             counts["adopted"] += bool(event.data.get("switched"))
-            counts["alarms"] += event.kind == "alarm" and event.data["alarm"] in ("switched", "outage")
+            counts["alarms"] += event.kind == "alarm" and event.data["alarm"] in (
+                "switched",
+                "outage",
+            )
         device.gain = 1
         counts["polls"] += BAD_METER_S // 10
     return counts

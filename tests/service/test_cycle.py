@@ -6,14 +6,13 @@ import numpy as np
 import pytest
 
 from tests.control.support import alarms_of, day_of
-from tests.faults.small import CONTROLLED, DEVICES, INVERTERS, small_site
+from tests.faults.small import CONTROLLED, DEVICES, INVERTERS, MEMBERS, small_site
 from vvcd.control.plan import Move, Plan
 from vvcd.errors import InputError
 from vvcd.field.modbus.registers import WRITE_COIL
-from vvcd.field.modbus.unit import TOO_LATE
 from vvcd.service.journal import Journal
 from vvcd.service.release import NO_WAITING, release_held
-from vvcd.values import Outcome
+from vvcd.values import NO_TURN, Outcome
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.devices.inverter import Build
 from vvcd_sim.study.bench import Bench
@@ -59,9 +58,8 @@ class Scripted(Bench):
         return await release_held(self.site, self.fleet, releases, patience, **options)
 
     def writes(self):
-        return sum(
-            self.device(entry.name).writes for entry in (*self.site.devices, *self.site.group)
-        )
+        entries = (*self.site.devices, *self.site.group)
+        return sum(self.device(e.name).writes for e in entries if e.name not in MEMBERS)
 
     def alarmed(self, kind):
         return [alarm.subject for alarm in alarms_of(self, kind)]
@@ -197,7 +195,7 @@ async def test_commands_that_miss_their_turn_on_a_slow_gateway_lock_nothing_out(
     send, slow = bench.fleet.send, {"vra", "fara"}
 
     async def send_some(commands, wait_s):
-        late = [Outcome(c, "failed", TOO_LATE) for c in commands if c.device in slow]
+        late = [Outcome(c, "failed", NO_TURN) for c in commands if c.device in slow]
         return late + await send([c for c in commands if c.device not in slow], wait_s)
 
     bench.fleet.send = send_some

@@ -13,7 +13,7 @@ from vvcd.control.switching.suspicion import Standard, Suspicion, Verdict
 from vvcd.grid.estimate.evidence import Evidence
 from vvcd.grid.estimate.topology import Inquiry
 from vvcd.grid.sections import Sections
-from vvcd.grid.switching import Configuration
+from vvcd.grid.switching import NORMAL, Configuration
 
 
 class Inference:
@@ -74,7 +74,9 @@ class Inference:
         def examine() -> Verdict:
             if not (candidates or standard.sudden):
                 return Verdict(moved, None, False)
-            return standard.judge(inquiry.misfits(candidates), moved, told, self._closes_loop(moved))
+            return standard.judge(
+                inquiry.misfits(candidates), moved, told, self._closes_loop(moved)
+            )
 
         self._pending = moved, standard, self._aside(examine)
 
@@ -84,12 +86,19 @@ class Inference:
         (examined, standard, future), self._pending = self._pending, None
         if examined != in_force:
             return False
-        verdict, cuts = future.result(), self._darkness.cuts
+        verdict = future.result()
         changed = verdict.moved != in_force
         self._suspicion.close(standard, verdict, changed)
-        if changed and verdict.moved == self._positions.moved:
-            self._darkness.disbelieve()
-        elif changed:
-            self._positions.infer(verdict.moved ^ cuts)
-            self.rival = None if verdict.rival is None else verdict.rival ^ cuts
+        if changed:
+            self._believe(verdict)
         return changed
+
+    def _believe(self, verdict: Verdict) -> None:
+        """If the outage's cuts cannot stand beside it, then it is they that were wrong."""
+        darkness, cuts = self._darkness, self._darkness.cuts
+        darkness.explain(verdict.moved ^ cuts)
+        if darkness.cuts != cuts:
+            darkness.disbelieve()
+            cuts = NORMAL
+        self._positions.infer(verdict.moved ^ cuts)
+        self.rival = None if verdict.rival is None else verdict.rival ^ cuts

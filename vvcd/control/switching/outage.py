@@ -8,7 +8,7 @@ from vvcd.control.station import Station
 from vvcd.grid.model import LIVE_PU
 from vvcd.grid.sections import WITNESSES, find_cuts
 from vvcd.grid.switching import NORMAL, Configuration
-from vvcd.values import InverterReading, Sample, SwitchReading
+from vvcd.values import InverterReading, MeterReading, Phases, Sample, StepperReading, SwitchReading
 
 # Some inverters give no voltage while they sleep. So its loss counts only in one that was giving
 # this share of its rating, or that had shown a voltage while idle for this long.
@@ -38,7 +38,7 @@ class Darkness:
             reading, at_s, error, _ = samples[name]
             if reading is None or error or isinstance(reading, SwitchReading):
                 continue
-            if any(volts and volts > live_v for volts in reading.volts):
+            if any(volts and volts > live_v for volts in _terminal_volts(reading)):
                 lit.add(name)
                 if not isinstance(reading, InverterReading) or self._is_awake(name, reading, at_s):
                     self._witnesses.add(name)
@@ -75,3 +75,8 @@ class Darkness:
         dead = station.cut_off - self.lit
         others = self._dark - dead
         return dead | others if len(others) >= (MANY if self.lit else WITNESSES) else dead
+
+
+def _terminal_volts(reading: InverterReading | StepperReading | MeterReading) -> Phases:
+    """A tripped inverter's are not fit for the estimate, but they show that its line is live."""
+    return (*reading.volts, getattr(reading, "idle_v", None))

@@ -44,7 +44,7 @@ class Suspicion:
     def note(self, misfit: float, readings: int, at_odds: set[str]) -> None:
         self._misfit, self._readings = misfit, readings
         self._parted = self._parted & at_odds if self._polls > 1 else at_odds
-        usual = readings if self._usual is None else self._usual
+        usual = min(readings, misfit) if self._usual is None else self._usual
         if misfit > _jump_from(usual):
             self._polls += 1
         else:
@@ -112,7 +112,9 @@ class Standard(NamedTuple):
         proven = [
             other
             for other in sorted(misfits, key=misfits.__getitem__)
-            if self._proves(now, misfits[other], to_give_up if other ^ told < moved ^ told else PROOF)
+            if self._proves(
+                now, misfits[other], to_give_up if other ^ told < moved ^ told else PROOF
+            )
         ]
         if proven:
             alike = [m for m in proven if misfits[m].lenient < misfits[proven[0]].lenient + HINT]
