@@ -1,8 +1,11 @@
+import json
+
 import numpy as np
 import pytest
 
-from tests.simulators.plant.test_plant import CURVE, run
+from tests.simulators.plant.test_plant import CURVE, referee, run
 from vvcd.values import Curve
+from vvcd_sim.study.record import Record
 
 # One large inverter on a weak line, where a whole step to the curve overshoots sevenfold.
 WEAK = "PVSystem.roof.kva=4000 kvarmax=4000 kvarmaxabs=4000\nRegControl.own.maxtapchange=0\n"
@@ -140,3 +143,31 @@ def test_a_taps_own_control_waits_for_the_motor(small):
     plant.dss("Vsource.source.pu=0.95")
     positions = [plant.step(time_s).positions[0] for time_s in range(1, 22)]
     assert list(np.diff(np.flatnonzero(np.diff(positions)))) == [5, 5, 5]
+
+
+def test_the_default_curve_scores_as_the_referees_does(shared, small, tmp_path):
+    (day := tmp_path / "day.csv").write_text("time,load,pv\n00:00,0.2,0\n12:00,1,1\n20:00,1.8,0\n")
+    rows = [(0, 0.2, 0), (43_200, 1, 1), (72_000, 1.8, 0)]
+    plant = small("Disable PVSystem.barn", rows, inverter=[], volt_var=True)
+    record = Record(plant, 8640)
+    for time_s in range(0, 86_400, 10):
+        record.add(plant.step(time_s))
+    expected = json.loads(referee(shared, "baseline", plant.path, day, "--volt-var"))
+    assert record.pv_kvar.max() > 200
+    assert {key: record.score()[key] for key in expected} == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize(("limit", "settles"), [("", False), ("Set MaxControlIter=3000", True)])
+def test_slow_controls_get_the_files_iterations_and_never_stop_the_plant(small, limit, settles):
+    control = "New InvControl.c mode=voltvar vvc_curve1=vv deltaq_factor=0.004\n"
+    plant = small(CURVE + control + limit, [(0, 1.5, 0.5)])
+    run(plant, 20)
+    assert (plant.unsettled_steps == 0) == settles
+
+
+@pytest.mark.parametrize(("state", "charge"), [("discharging", 0.2), ("charging", 1)])
+def test_a_store_under_a_control_may_empty_or_fill(small, state, charge):
+    store = f"New Storage.s bus1=far kv=12.47 kwrated=360 kwhrated=5 %stored=50 state={state}\n"
+    plant = small(store + CURVE + "New InvControl.c mode=voltvar vvc_curve1=vv")
+    run(plant, 100)
+    assert plant.dss.Storages.puSOC() == pytest.approx(charge)

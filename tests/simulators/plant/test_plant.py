@@ -52,9 +52,8 @@ def referee(shared, *arguments):
     return subprocess.run(command, capture_output=True, text=True, check=True).stdout
 
 
-@pytest.mark.parametrize("feeder", ["feeder.dss", "conventional.dss"])
-def test_its_own_controls_score_as_the_referee_has_them(shared, tmp_path, feeder):
-    day = tmp_path / "day.csv"
+def test_its_own_controls_score_as_the_referee_has_them(shared, tmp_path):
+    day, feeder = tmp_path / "day.csv", "conventional.dss"
     day.write_text(
         referee(shared, "spread", CASE / feeder, shared / "days/load-drop.csv", "--seed=1")
     )
