@@ -145,7 +145,7 @@ def serve(
     picks: Picks = PLAIN,
 ) -> None:
     """Serve the site's devices over Modbus/TCP, on a simulated feeder, until stopped."""
-    from vvcd.service.host.logs import configure_logs
+    from vvcd.service.host.logs import configure_logs, log
     from vvcd.site import load_site
 
     from .live.serve import serve_until_signal, step_for
@@ -166,6 +166,8 @@ def serve(
         step_s=step_for(speed),
         switching=_switching(event),
     )
+    for warning in feeder.warnings:
+        log.warning(warning)
     asyncio.run(serve_until_signal(loaded, feeder, speed))
 
 

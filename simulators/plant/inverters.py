@@ -1,8 +1,9 @@
 """All the PVSystems, as arrays. OpenDSS keeps each within its rating and its var limits."""
 
 from collections.abc import Callable
+from math import inf
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,14 +14,25 @@ from ..days.day import Floats
 from .curves import Curves, default_curve, settle
 from .own import OwnControls
 from .protection import Protection
-from .wiring import Voltmeters, activate, names_of, wire_inverter
+from .watts import Watts
+from .wiring import Voltmeters, names_of, wire_inverter
 
 RESPONSE_S = 5  # to 90% of a step of fixed vars
-ARRIVED = 0.99  # a lag that goes this far in one step goes all the way
+ARRIVED = 2  # response times: a lag has then gone 99% of the way, and counts as over
 LOOP_S = 1.5  # up to this step, a curve answers the last voltage, and can hunt as a real one does
 
 Rows = NDArray[np.intp]
-_orders_of = attrgetter("setpoint_kvar", "curve", "vars_first", "limit_kw", "running")
+_fields_of = attrgetter("setpoint_kvar", "curve", "vars_first", "limit_kw", "running")
+
+
+class _Orders(NamedTuple):
+    """What the points ask for. The other inverters are on the controls in the feeder file."""
+
+    fixed_rows: Rows
+    fixed_kvar: Floats
+    curves: Curves
+    limit_kw: Floats  # of every inverter; NaN for none
+    taken: dict[int, bool]  # for each row with fixed vars or a curve: whether its vars come first
 
 
 class Inverters:
@@ -36,46 +48,41 @@ class Inverters:
         self.voltmeters = Voltmeters(dss, [pair for pairs in self.sensors for pair in pairs])
         self.gain = np.ones(len(wired))  # of the voltage that its curve sees
         self.kw, self.kvar = np.zeros((2, len(wired)))
+        self._indices = [_index_of(dss, name) for name in self.names]
         self._legs = np.array([len(pairs) for pairs in self.sensors], dtype=np.intp)
         self._first_legs = np.cumsum(self._legs) - self._legs
         self._nominal_v = np.array([point.nominal_v for point in self.points])
-        self._peak_kw = np.array([point.peak_kw for point in self.points])
-        self._indices, most_pct = [], []
-        for name in self.names:
-            dss.PVsystems.Name(name)
-            self._indices.append(dss.PVsystems.Idx())
-            most_pct.append(float(dss.Properties.Value("%pmpp")))
-        self._own_cap_kw = self._cap_kw = self._peak_kw * most_pct / 100
         self._own = OwnControls(dss, self.names, self.points)
+        self._watts = Watts(dss, self.names, self.points)
         self._protection = Protection(len(wired), trips)
-        self._orders: list[tuple[Any, ...]] = []
-        self._asked_kvar = np.full(len(wired), np.nan)
-        self._lagging = self._ramping = False
         for row, point in enumerate(self.points if volt_var else ()):
             point.own_curve, point.own_power_factor = default_curve(point), None
-            point.own_vars_first = self._own.vars_first(row)
+            point.own_vars_first = bool(self._own.vars_first[row])
+        self._as_given: list[tuple[Any, ...]] = []  # the points' fields, to see when they change
+        self._orders = self._read_orders()
+        self._asked_kvar = np.full(len(wired), np.nan)  # of OpenDSS
+        self._elapsed_s = inf  # the length of this step
 
     def steer(self, elapsed_s: float) -> bool:
         """Before a solution: obey the points. True if that edited the circuit."""
-        orders, edited = list(map(_orders_of, self.points)), False
-        fresh = orders != self._orders or not orders
-        if fresh:
-            self._orders, edited = orders, self._take_orders()
-        if fresh or self._protection.watching or self._ramping:
-            edited |= self._cap_watts()
-        if fresh or self._lagging:
-            self._approach_set_points(elapsed_s)
-        if len(rows := self._curves.rows):
-            self._reach = _reach(elapsed_s, self._curves.response_s)
-            self._settles = elapsed_s > LOOP_S
-            if fresh or not self._settles:
-                self._ask(rows, self._curves_ask())
+        lagged, self._elapsed_s = self._elapsed_s < ARRIVED * RESPONSE_S, elapsed_s
+        given, edited = list(map(_fields_of, self.points)), False
+        if fresh := given != self._as_given:
+            self._as_given, self._orders = given, self._read_orders()
+            if edited := self._own.take(self._orders.taken):
+                self._asked_kvar[:] = np.nan
+        if fresh or self._watts.capped.any():
+            edited |= self._watts.cap(self._orders.limit_kw, self._protection.allowed)
+        if fresh or lagged:
+            self._ask(self._orders.fixed_rows, self._set_points_ask())
+        if len(rows := self._orders.curves.rows) and (fresh or elapsed_s <= LOOP_S):
+            self._ask(rows, self._curves_ask())
         return edited
 
     def settle(self, solve: Callable[[], None]) -> None:
         """After it: in a long step, curves have had the time to answer the voltages they make."""
-        rows = self._curves.rows
-        if not len(rows) or not self._settles:
+        rows = self._orders.curves.rows
+        if not len(rows) or self._elapsed_s <= LOOP_S:
             return
         rating_kva = self.rating_kva[rows]
 
@@ -114,22 +121,13 @@ class Inverters:
 
     def lost_kw(self) -> float:
         """What the sun offers and they do not give, for a trip, a limit or their vars' sake."""
-        if not self._may_lose:
-            return 0.0
-        full = self._vars_first & (np.hypot(self.kw, self.kvar) > 0.999 * self.rating_kva)
-        suspects = full | (self._cap_kw < self._own_cap_kw)
-        suspects[self._own.volt_watt] = True
-        rows = np.flatnonzero(suspects).tolist()
-        return float(np.maximum([self._offered_kw(row) for row in rows] - self.kw[rows], 0).sum())
+        suspects = self._watts.capped | self._own.volt_watt
+        if self._own.vars_first.any():
+            full = np.hypot(self.kw, self.kvar) > 0.999 * self.rating_kva
+            suspects |= self._own.vars_first & full
+        return self._watts.lost_kw(self.kw, suspects) if suspects.any() else 0.0
 
-    def _offered_kw(self, row: int) -> float:
-        element = activate(self._dss, f"pvsystem.{self.names[row]}")
-        _, panel_kw, _, efficiency, *_ = element.AllVariableValues()
-        if panel_kw < float(self._dss.Properties.Value("%cutout")) / 100 * self.rating_kva[row]:
-            return 0.0
-        return float(min(panel_kw * efficiency, self._own_cap_kw[row], self.rating_kva[row]))
-
-    def _take_orders(self) -> bool:
+    def _read_orders(self) -> _Orders:
         fixed: dict[int, float] = {}
         curves: dict[int, Curve] = {}
         taken: dict[int, bool] = {}
@@ -142,40 +140,28 @@ class Inverters:
                 curves[row], taken[row] = point.curve, point.vars_first
             elif self._volt_var and point.own_curve:
                 curves[row], taken[row] = point.own_curve, point.own_vars_first
-        self._fixed_rows = np.array(list(fixed), dtype=np.intp)
-        self._fixed_kvar = np.array(list(fixed.values()), dtype=float)
-        self._curves = Curves(curves)
-        self._limit_kw = np.array([point.limit_kw for point in self.points], dtype=float)
-        self._vars_first = np.array(
-            [taken.get(row, self._own.vars_first(row)) for row in range(len(self.points))], bool
+        rows, kvar = np.array(list(fixed), dtype=np.intp), np.array(list(fixed.values()))
+        limit_kw = np.array([point.limit_kw for point in self.points], dtype=float)
+        return _Orders(rows, kvar, Curves(curves), limit_kw, taken)
+
+    def _set_points_ask(self) -> Floats:
+        """The vars at the step's end. One that has tripped stops at once."""
+        rows = self._orders.fixed_rows
+        return self._lagging(
+            rows, self._orders.fixed_kvar, RESPONSE_S * self._protection.running[rows]
         )
-        if changed_hands := self._own.take(taken):
-            self._asked_kvar[:] = np.nan
-        return changed_hands
-
-    def _cap_watts(self) -> bool:
-        allowed = self._protection.allowed
-        cap_kw = np.fmin(self._own_cap_kw * allowed, np.maximum(self._limit_kw, 0))
-        changed = np.flatnonzero(cap_kw != self._cap_kw)
-        for row in changed:
-            activate(self._dss, f"pvsystem.{self.names[row]}")
-            self._dss.Properties.Value("%pmpp", str(100 * cap_kw[row] / self._peak_kw[row]))
-        self._cap_kw, self._ramping = cap_kw, bool((allowed < 1).any())
-        capped = (cap_kw < self._own_cap_kw).any()
-        self._may_lose = bool(capped or self._vars_first.any() or self._own.volt_watt)
-        return bool(len(changed))
-
-    def _approach_set_points(self, elapsed_s: float) -> None:
-        rows, reach = self._fixed_rows, float(_reach(elapsed_s, np.array(RESPONSE_S)))
-        behind_kvar = (self.kvar[rows] - self._fixed_kvar) * self._protection.running[rows]
-        self._ask(rows, self._fixed_kvar + (1 - reach) * behind_kvar)
-        self._lagging = reach < 1
 
     def _curves_ask(self) -> Floats:
         """The vars at the step's end, if the last solution's voltages stood throughout it."""
+        curves = self._orders.curves
         mean_v = np.add.reduceat(self.voltmeters.read(), self._first_legs) / self._legs
-        wanted_kvar = self._curves.kvar_at(mean_v * self.gain / self._nominal_v)
-        return wanted_kvar + (1 - self._reach) * (self.kvar[self._curves.rows] - wanted_kvar)
+        wanted_kvar = curves.kvar_at(mean_v * self.gain / self._nominal_v)
+        return self._lagging(curves.rows, wanted_kvar, curves.response_s)
+
+    def _lagging(self, rows: Rows, wanted_kvar: Floats, response_s: NDArray[Any]) -> Floats:
+        responses = self._elapsed_s / np.maximum(response_s, 1e-9)
+        behind = np.where(responses < ARRIVED, 0.1**responses, 0)
+        return np.asarray(wanted_kvar + behind * (self.kvar[rows] - wanted_kvar))
 
     def _ask(self, rows: Rows, kvar: Floats) -> None:
         lib, changed = self._dss.dss_lib, kvar != self._asked_kvar[rows]
@@ -185,7 +171,6 @@ class Inverters:
         self._asked_kvar[rows] = kvar
 
 
-def _reach(elapsed_s: float, response_s: Floats) -> Floats:
-    """The share of the way that a lag goes in this time."""
-    share = 1 - 0.1 ** (elapsed_s / np.maximum(response_s, 1e-9))
-    return np.where(share > ARRIVED - 1e-9, 1.0, share)
+def _index_of(dss: Any, name: str) -> int:
+    dss.PVsystems.Name(name)
+    return int(dss.PVsystems.Idx())

@@ -4,6 +4,8 @@ import json
 import re
 from typing import Any
 
+import numpy as np
+
 from vvcd.values import Curve
 
 from .points import InverterPoint
@@ -26,7 +28,10 @@ class OwnControls:
             for name in names_of(dss, kind)
         }
         self._taken: dict[int, bool] = {}
-        self.volt_watt: list[int] = []  # the rows whose control may take their watts
+        self.vars_first = np.array(
+            [_puts_vars_first(s) for s in self._settings], bool
+        )  # as now set
+        self.volt_watt = np.zeros(len(names), dtype=bool)  # its control may take its watts
         for point, setting in zip(points, self._settings, strict=True):
             if abs(power_factor := float(setting.get("pf", 1))) < 1:
                 point.own_power_factor = power_factor
@@ -35,9 +40,6 @@ class OwnControls:
         for (control, key), members in self._members.items():
             if key == "derlist":
                 self._describe(control, {rows[m]: points[rows[m]] for m in members if m in rows})
-
-    def vars_first(self, row: int) -> bool:
-        return _puts_vars_first(self._settings[row])
 
     def take(self, taken: dict[int, bool]) -> bool:
         """Leave only the others on their own controls, and tell whether anything changed.
@@ -49,12 +51,14 @@ class OwnControls:
         for row in {row for row, _ in taken.items() ^ self._taken.items()}:
             activate(self._dss, f"pvsystem.{self._names[row]}")
             held = {"wattpriority": "no" if taken.get(row) else "yes", "pfpriority": "no"}
-            for key, value in (held if row in taken else self._settings[row]).items():
+            setting = held if row in taken else self._settings[row]
+            for key, value in setting.items():
                 self._dss.Properties.Value(key, value)
+            self.vars_first[row] = _puts_vars_first(setting)
         names = {self._names[row] for row in taken}
         for (control, key), members in self._members.items():
             self._enlist(control, key, [m for m in members if _bare(m) not in names])
-        self._lift_volt_watt([self._names[row] for row in self.volt_watt if row in taken])
+        self._lift_volt_watt([self._names[row] for row in taken if self.volt_watt[row]])
         self._taken = taken
         return True
 
@@ -65,7 +69,7 @@ class OwnControls:
 
     def _lift_volt_watt(self, names: list[str]) -> None:
         """OpenDSS would keep their last volt-watt limit for good, so a level curve replaces it."""
-        if not self.volt_watt:
+        if not self.volt_watt.any():
             return
         if self._dss.Circuit.SetActiveElement("invcontrol.vvcd_level") < 0:
             self._dss("new xycurve.vvcd_level npts=2 xarray=[0 2] yarray=[1 1]")
@@ -96,7 +100,7 @@ class OwnControls:
         )
         mode = combined if combined.startswith("vv") else mode
         if mode in ("voltwatt", "vv_vw"):
-            self.volt_watt += points
+            self.volt_watt[list(points)] = True
         if not curve or not mode.startswith(("voltvar", "vv")):
             return
         dss.XYCurves.Name(curve)
@@ -105,7 +109,7 @@ class OwnControls:
             kvar = (y * (point.inject_kvar if y > 0 else point.absorb_kvar) for _, y in corners)
             point.own_curve = Curve(tuple(x for x, _ in corners), tuple(kvar), RESPONSE_S)
             point.own_power_factor = None
-            point.own_vars_first = base == "varmax" and self.vars_first(row)
+            point.own_vars_first = base == "varmax" and bool(self.vars_first[row])
 
 
 def _bare(member: str) -> str:

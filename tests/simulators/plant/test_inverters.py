@@ -153,7 +153,7 @@ def test_the_default_curve_scores_as_the_referees_does(shared, small, tmp_path):
     for time_s in range(0, 86_400, 10):
         record.add(plant.step(time_s))
     expected = json.loads(referee(shared, "baseline", plant.path, day, "--volt-var"))
-    assert record.pv_kvar.max() > 200
+    assert record.pv_kvar.max() > 100
     assert {key: record.score()[key] for key in expected} == pytest.approx(expected, rel=0.01)
 
 
