@@ -24,6 +24,14 @@ class Curve(NamedTuple):
     kvar: tuple[float, ...]
     response_s: float  # to 90% of a step
 
+    def data(self) -> dict[str, Any]:
+        """As the journal has it."""
+        return {
+            "volts_pu": [round(v_pu, 4) for v_pu in self.volts_pu],
+            "kvar": [round(kvar, 2) for kvar in self.kvar],
+            "response_s": self.response_s,
+        }
+
     def kvar_at(self, v_pu: float) -> float:
         after = bisect(self.volts_pu, v_pu)
         if not 0 < after < len(self.kvar):
@@ -58,6 +66,7 @@ class InverterReading(NamedTuple):
     own_power_factor: float | None = None  # negative absorbs
     own_vars_first: bool = False
     owner: OwnerSettings | None = None  # None if there are none, or vvcd's commands hide them
+    idle_v: float | None = None  # at its terminals while it is off the grid and gives no power
 
     @property
     def own_pu(self) -> float | None:

@@ -28,6 +28,10 @@ FIGURES = {
     "page_picture": "page.picture",
     "page_speed": "page.speed",
     "harm": "harm.run",
+    "size": "size.run",
+    "study_speed": "study_speed.run",
+    "switching_times": "switching.times",
+    "switching_mistakes": "switching.mistakes",
 }
 
 

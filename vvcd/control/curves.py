@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from vvcd.control.station import Station
-from vvcd.grid.model import GROUND, Floats
+from vvcd.grid.model import GROUND, Bools, Floats
 from vvcd.grid.sensitivity import linearise
 from vvcd.values import Curve
 
@@ -40,6 +40,20 @@ class Curves:
         ]
         table = np.array(rows, dtype=float).reshape(-1, 2, points)
         return Curves(table[:, 0], table[:, 1])
+
+    def where(self, chosen: Bools, others: "Curves") -> "Curves":
+        """These curves for the chosen inverters, and `others` for the rest."""
+        points = np.arange(max(self.kvar.shape[1], others.kvar.shape[1]))
+
+        def mixed(ours: Floats, theirs: Floats) -> Floats:
+            ours, theirs = (each.take(points, axis=1, mode="clip") for each in (ours, theirs))
+            return np.where(chosen[:, None], ours, theirs)
+
+        return Curves(mixed(self.volts_pu, others.volts_pu), mixed(self.kvar, others.kvar))
+
+    def one(self, inverter: int, response_s: float) -> Curve:
+        volts_pu, kvar = self.volts_pu[inverter].tolist(), self.kvar[inverter].tolist()
+        return Curve(tuple(volts_pu), tuple(kvar), response_s)
 
     def kvar_at(self, v_pu: Floats) -> Floats:
         starts, widths = self.volts_pu[:, :-1], self.volts_pu[:, 1:] - self.volts_pu[:, :-1]
@@ -79,6 +93,7 @@ class Feedback:
         # Groups x nodes, and groups x inverters: pu for each kvar of a group's total.
         self.on_nodes = linearise(network, network.typical, network.typical_volts, shares).voltage
         self.on_inverters = self.at_inverters(self.on_nodes.T).T
+        self.on_self = self.on_inverters[groups.of_inverter, np.arange(len(nodes))]
         swing_pu = groups.total(network.rating_kva) @ np.abs(self.on_inverters)
         self._gain_per_slope = swing_pu / np.maximum(network.rating_kva, 1e-9) + 1e-12
         self.steepest_kvar_per_pu = MOST_GAIN / self._gain_per_slope

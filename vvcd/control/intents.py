@@ -7,19 +7,11 @@ import numpy as np
 
 from vvcd.control.plan import Plan
 from vvcd.control.station import Station
-from vvcd.values import Command, Curve, Event
+from vvcd.values import Command, Event
 
 
 def advice(plan: Plan) -> list[Event]:
     return [Event(e.kind, f"Advice only. {e.message}", e.data) for e in plan.decisions]
-
-
-def curve_data(curve: Curve) -> dict[str, object]:
-    return {
-        "volts_pu": [round(v_pu, 4) for v_pu in curve.volts_pu],
-        "kvar": [round(kvar, 2) for kvar in curve.kvar],
-        "response_s": curve.response_s,
-    }
 
 
 def intents(plan: Plan, commands: list[Command]) -> Iterator[Event]:
@@ -38,8 +30,8 @@ def intents(plan: Plan, commands: list[Command]) -> Iterator[Event]:
         yield Event("command", f"Lease on {some(held)}.", {"action": "hold", "devices": held})
     if kvar := {command.device: round(command.value, 2) for command in of("vars")}:
         yield Event("command", f"Set points to {some(kvar)}.", {"action": "vars", "kvar": kvar})
-    if curves := {c.device: curve_data(c.curve) for c in of("curve") if c.curve}:
-        yield Event("command", f"Curves to {some(curves)}.", {"action": "curve", "curves": curves})
+    if curved := [command.device for command in of("curve")]:  # the decision has their points
+        yield Event("command", f"Curves to {some(curved)}.", {"action": "curve", "devices": curved})
     if kw := {c.device: round(c.value, 1) if c.value < np.inf else None for c in of("limit")}:
         text = "Limit on" if any(each is not None for each in kw.values()) else "No more limit on"
         yield Event("command", f"{text} the watts of {some(kw)}.", {"action": "limit", "kw": kw})

@@ -27,10 +27,21 @@ class Authority:
     highest: Ints
     can_lower: Bools  # in this very cycle
     can_raise: Bools
-    readings: Sequence[InverterReading | None] = ()  # of each inverter that is vvcd's to command
-    takes_curves: Bools = field(default_factory=lambda: np.zeros(1, dtype=bool))
-    budget_used: Floats = field(default_factory=lambda: np.zeros(1))  # the share, of its curves
+    readings: Sequence[InverterReading | None]  # of each inverter that is vvcd's to command
+    takes_curves: Bools  # in place of set points
+    budget_used: Floats  # the share of its curves that each has had
     vars_first: Bools | bool = False
+
+    @property
+    def steered(self) -> Bools:
+        """The free inverters, and those that must only wait for their next curve."""
+        return self.free | self.takes_curves
+
+    def without(self, inverters: Collection[int]) -> "Authority":
+        if not inverters:
+            return self
+        kept = ~np.isin(np.arange(len(self.free)), list(inverters))
+        return replace(self, free=self.free & kept, takes_curves=self.takes_curves & kept)
 
     def limits_kvar(self, kw: Floats) -> tuple[Floats, Floats]:
         """Zero for an inverter that is not free."""
@@ -100,7 +111,6 @@ _CAUSES = {
     "ramp": "as the sun has changed",
     "takeover": "to take inverters over",
     "taps": "to suit the taps",
-    "curtailment": "to give watts back",
 }
 
 
@@ -110,18 +120,21 @@ def var_decision(
     reason: str,
     kvar: Floats,
     expected_pu: Floats,
-    curves: int = 0,
+    curves: Mapping[int, Curve] | None = None,
 ) -> Event:
-    """What the Var loop saw, what it did and why. So many of the changes go out as `curves`."""
+    """What the Var loop saw, what it did and why. Some of `kvar` may go out as `curves`."""
     changed = ~np.isnan(kvar)
     total = float(np.where(changed, kvar, state.kvar).sum())
     did = "left the set points"
     if changed.any():
         which = "1 inverter" if changed.sum() == 1 else f"{changed.sum()} inverters"
         did = f"set {which}, {state.kvar.sum():+.0f} to {total:+.0f} kvar in all"
-        did += f", {'each' if curves == changed.sum() else curves} as a curve" if curves else ""
-    data = {"loop": "var", "reason": reason, "escalated": False}
-    data |= {"inverters": int(changed.sum()), "kvar": round(total, 1), "curves": curves}
+        if curves:
+            did += f", {'each' if len(curves) == changed.sum() else len(curves)} as a curve"
+    data: dict[str, object] = {"loop": "var", "reason": reason, "escalated": False}
+    data |= {"inverters": int(changed.sum()), "kvar": round(total, 1)}
+    if curves:
+        data["curves"] = {n: curves[i].data() for n, i in station.inverters.items() if i in curves}
     return _decision(station, state, f"Var loop, {_CAUSES[reason]}", did, expected_pu, data)
 
 

@@ -5,7 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vvcd.control.adaptive.own_control import OwnControl
 from vvcd.control.adaptive.program import Rows, VarProgram
+from vvcd.control.adaptive.situation import Situation
+from vvcd.control.capacity import var_limits_kvar
 from vvcd.control.plan import Authority
 from vvcd.control.station import Station
 from vvcd.errors import NoSolutionError
@@ -35,22 +38,26 @@ class Forecast:
     v_pu: Floats
     kw: Floats
     kvar: Floats
+    changed: Bools  # the inverters that must be written to
+    before: "Forecast | None" = None  # if none were
+    program: VarProgram | None = None  # the last one, on the way there
 
 
 class Optimiser:
     def __init__(self, station: Station) -> None:
         self._station, self._rows = station, Rows(station)
+        self.own_control = OwnControl(station)
         self._linear: tuple[Sensitivity, bytes] | None = None
 
     def sensitivity(self, state: FeederState, authority: Authority) -> Sensitivity:
         """Of the groups' totals, found anew when the feeder has moved far."""
-        key = authority.free.tobytes()
+        key = authority.steered.tobytes()
         known = self._linear[0] if self._linear and self._linear[1] == key else None
         if known and np.abs(state.volts - known.volts).max() < RELINEARISE_PU:
             return known
         network, groups = self._station.network, self._station.groups
         members = np.arange(groups.count)[:, None] == groups.of_inverter
-        shares = members * groups.shares(network.rating_kva * authority.free)
+        shares = members * groups.shares(network.rating_kva * authority.steered)
         point = state.point
         volts = network.flow.solve(point, state.volts)
         self._linear = linearise(network, point, volts, shares), key
@@ -62,74 +69,94 @@ class Optimiser:
         network = self._station.network
         point = network.injecting(replace(state.point, positions=positions), kw + 1j * kvar)
         volts = network.flow.solve(point, start, TOLERANCE_PU)
-        return Forecast(point, volts, np.abs(volts) + state.offset_pu, kw, kvar)
+        return Forecast(
+            point, volts, np.abs(volts) + state.offset_pu, kw, kvar, np.zeros(len(kw), bool)
+        )
 
-    def program(
-        self,
-        state: FeederState,
-        authority: Authority,
-        at: Forecast,
-        margin_pu: Floats,
-        stiffness: float = STIFFNESS,
-    ) -> VarProgram:
-        station = self._station
+    def objective_kw(self, at: Forecast) -> float:
+        objective = self._station.site.control.objective
+        return float(self._station.network.flow.objective_kw(at.point, at.volts, objective))
+
+    def tightest(self, room_pu: Floats) -> Ints:
+        """The node with the least room in each zone."""
+        return self._rows.worst_nodes(-room_pu[self._rows.nodes])
+
+    def program(self, now: Situation, at: Forecast, stiffness: float = STIFFNESS) -> VarProgram:
+        station, authority, rows = self._station, now.authority, self._rows
         network, groups = station.network, station.groups
         lowest, highest = authority.limits_kvar(at.kw)
         by_leg = network.flow.objective_gradient(at.point, at.volts, station.site.control.objective)
         gradient = groups.total(network.gather(by_leg) * groups.shares(highest - lowest))
         totals = groups.total(at.kvar * authority.free)
         bounds = groups.total(lowest) - totals, groups.total(highest) - totals
-        sensitivity = self.sensitivity(state, authority)
+        if now.allowance_pu is not None:
+            rows = Rows(station, rows.alone, apart=now.allowance_pu > 0)
+        sensitivity = self.sensitivity(now.state, authority)
         return VarProgram(
-            station, self._rows, sensitivity, at.v_pu, margin_pu, gradient, bounds, stiffness
+            station,
+            rows,
+            sensitivity,
+            at.v_pu,
+            now.margin_pu,
+            now.allowance_pu,
+            gradient,
+            bounds,
+            stiffness,
         )
 
     def optimise(
-        self,
-        state: FeederState,
-        authority: Authority,
-        margin_pu: Floats,
-        positions: Ints,
-        kw: Floats | None = None,
-        thrifty: bool = False,
-    ) -> tuple[Forecast, Bools]:
-        """The best vars at these positions, and which inverters they change.
+        self, now: Situation, positions: Ints, kw: Floats | None = None, thrifty: bool = False
+    ) -> Forecast:
+        """The best vars at these positions.
 
         `kw` supposes another output than the present. `thrifty` leaves alone the groups whose
-        change would not matter.
+        new set points would not be worth a write.
         """
-        groups = self._station.groups
-        kw = state.kw if kw is None else kw
-        limits = authority.limits_kvar(kw)
-        start = np.where(authority.free, np.clip(state.kvar, *limits), state.kvar)
-        at = self.foresee(state, kw, start, positions, state.volts)
+        groups, state, authority = self._station.groups, now.state, now.authority
+        at = start = self._unchanged(now, positions, kw, thrifty)
+        limits = authority.limits_kvar(at.kw)
         sensitivity = self.sensitivity(state, authority)
-        unset = groups.total(authority.free & np.isnan(authority.setpoint_kvar)) > 0
-        changed = unset if thrifty else np.ones(groups.count, dtype=bool)
-        room_pu = np.maximum(margin_pu, -self._station.band.excess_pu(at.v_pu))
+        wanted = authority.free & (np.isnan(authority.setpoint_kvar) | authority.takes_curves)
+        changed = groups.total(wanted) > 0 if thrifty else np.ones(groups.count, dtype=bool)
+        program = None
         for _ in range(MAX_PROGRAMS if authority.free.any() else 0):
-            program, change = self._solve(state, authority, at, margin_pu)
+            program, change = self._solve(now, at)
             if not changed.all():
-                changed = changed | self._matters(change, sensitivity, room_pu)
+                changed = changed | self._worth_writing(now, start, change)
                 if not changed.any():
                     break
                 program.hold(~changed)
                 change = program.solve(program.room()).change_kvar
             totals = groups.total(at.kvar * authority.free) + change
             rewritten = authority.free & changed[groups.of_inverter]
-            kvar = np.where(rewritten, groups.share_out(totals, *limits), start)
+            kvar = np.where(rewritten, groups.share_out(totals, *limits), start.kvar)
             at, linear = self._advance(state, program, at, kvar, change @ sensitivity.voltage)
             if linear:
                 break
-        return at, authority.free & changed[groups.of_inverter]
+        return replace(
+            at, changed=authority.free & changed[groups.of_inverter], before=start, program=program
+        )
 
-    def _solve(
-        self, state: FeederState, authority: Authority, at: Forecast, margin_pu: Floats
-    ) -> tuple[VarProgram, Floats]:
+    def _unchanged(
+        self, now: Situation, positions: Ints, kw: Floats | None, thrifty: bool
+    ) -> Forecast:
+        """The feeder at these positions and this output, if nothing were written."""
+        state, authority, own = now.state, now.authority, self.own_control
+        kw = state.kw if kw is None else kw
+        limits = var_limits_kvar(authority.ratings, kw, authority.vars_first)
+        kvar = np.where(authority.steered, state.kvar.clip(*limits), state.kvar)
+        at = self.foresee(state, kw, kvar, positions, state.volts)
+        following = own.on_curve if thrifty else own.on_curve & ~authority.free
+        if not following.any():
+            return at
+        kvar = own.settle(own.in_force, following, at.v_pu, kvar, limits)
+        return self.foresee(state, kw, kvar, positions, at.volts)
+
+    def _solve(self, now: Situation, at: Forecast) -> tuple[VarProgram, Floats]:
         """A program that watches every node that matters to it, and its change of the totals."""
-        slopes = self.sensitivity(state, authority).voltage
+        slopes = self.sensitivity(now.state, now.authority).voltage
         for _ in range(MAX_PROGRAMS):
-            program = self.program(state, authority, at, margin_pu)
+            program = self.program(now, at)
             answer = program.solve(program.room())
             if not (nodes := program.overlooked(answer, answer.change_kvar @ slopes)):
                 break
@@ -143,11 +170,10 @@ class Optimiser:
 
         On a weak feeder a long step leaves the linear model behind: then take its best part.
         """
-        flow, objective = self._station.network.flow, self._station.site.control.objective
 
         def cost_kw(there: Forecast) -> float:
             penalty_kw = program.penalty_kw(program.room(there.v_pu - at.v_pu))
-            return float(flow.objective_kw(there.point, there.volts, objective) + penalty_kw)
+            return self.objective_kw(there) + float(penalty_kw)
 
         tried = [at]
         for share in STEP_SHARES:
@@ -163,9 +189,12 @@ class Optimiser:
                     return (tried[-1] if share == 1 else min(tried, key=cost_kw)), False
         return min(tried, key=cost_kw), False
 
-    def _matters(self, change_kvar: Floats, sensitivity: Sensitivity, room_pu: Floats) -> Bools:
+    def _worth_writing(self, now: Situation, start: Forecast, change_kvar: Floats) -> Bools:
+        sensitivity = self.sensitivity(now.state, now.authority)
+        room_pu = np.maximum(now.margin_pu, -now.band.excess_pu(start.v_pu))
+        if now.allowance_pu is not None:
+            room_pu = room_pu + now.allowance_pu
         leverage = (np.abs(sensitivity.voltage) / room_pu)[:, self._rows.nodes].max(axis=1)
         saving_kw = np.diag(sensitivity.curvature) * change_kvar**2 / 2
-        return (leverage * np.abs(change_kvar) > WORTH_ROOM) | (  # type: ignore[no-any-return]
-            saving_kw > WORTH_LOSS * self._station.network.peak_loss_kw
-        )
+        saves = saving_kw > WORTH_LOSS * self._station.network.peak_loss_kw
+        return np.asarray((leverage * np.abs(change_kvar) > WORTH_ROOM) | saves)

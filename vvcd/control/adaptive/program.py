@@ -34,8 +34,12 @@ class Answer:
 class Rows:
     """The watched nodes, laid out by zone."""
 
-    def __init__(self, station: Station, alone: Sequence[int] = ()) -> None:
-        watched, zone = station.band.watched, station.network.zones.of_node.copy()
+    def __init__(
+        self, station: Station, alone: Sequence[int] = (), apart: Bools | bool = False
+    ) -> None:
+        """Within each zone, the nodes that are `apart` make a zone of their own."""
+        watched, zones = station.band.watched, station.network.zones
+        zone = zones.of_node + zones.count * apart
         self.alone = list(alone[-MOST_ALONE:])
         zone[self.alone] = -1 - np.arange(len(self.alone))
         zone = zone[watched]
@@ -58,6 +62,7 @@ class VarProgram:
         sensitivity: Sensitivity,
         v_pu: Floats,
         margin_pu: Floats,
+        allowance_pu: Floats | None,
         gradient: Floats,
         bounds_kvar: tuple[Floats, Floats],
         stiffness: float,
@@ -74,7 +79,7 @@ class VarProgram:
         self._under = (band.low_pu + inset_pu - v_pu)[rows.nodes]
         nodes = self._worst_nodes(0)
         # Each of these nodes has two rows: one where its margin starts, one at the band's edge.
-        margins = margin_pu[nodes]
+        margins = margin_pu[nodes] + (0 if allowance_pu is None else allowance_pu[nodes])
         self._beyond = np.concatenate([0 * margins, margins])
         self._weight = 1 / np.concatenate(
             [np.maximum(margins, NARROWEST_PU), 0 * margins + EDGE_PU]

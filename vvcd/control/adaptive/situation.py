@@ -1,7 +1,7 @@
 """What both loops see in one cycle, and their memory of attempts that could not help."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,8 +21,11 @@ class Situation:
     state: FeederState
     authority: Authority
     margin_pu: Floats
-    due: Collection[Loop]
-    time_s: float
+    dull_kw: Floats  # the least and the most that each inverter may soon give
+    bright_kw: Floats
+    due: Collection[Loop] = ()
+    time_s: float = 0
+    allowance_pu: Floats | None = None  # how far out of band each node may stay
 
     @property
     def positions(self) -> Ints:
@@ -35,9 +38,16 @@ class Situation:
         options = positions, authority.lowest < positions, authority.highest > positions
         return np.concatenate(options).tobytes()
 
+    def unrationed(self) -> "Situation":
+        """As if any curve could be rewritten now. Its shoulders, or its next turn, will do much the same."""
+        return replace(self, authority=replace(self.authority, free=self.authority.steered))
+
     def margin_taken(self, v_pu: Floats) -> Floats:
-        """The share of its margin that each node has taken: above 1 it is out of band."""
-        return 1 + (self.band.excess_pu(v_pu) - BAND_TOLERANCE_PU) / self.margin_pu
+        """The share of its margin, with any allowance, that each node has taken."""
+        inside_pu = self.band.excess_pu(v_pu) - BAND_TOLERANCE_PU + self.margin_pu
+        return inside_pu / (
+            self.margin_pu + (0 if self.allowance_pu is None else self.allowance_pu)
+        )
 
 
 class LastAttempt:
@@ -55,10 +65,12 @@ class LastAttempt:
         self.left = np.minimum(self.left, taken)
 
     def cause_to_retry(self, now: Situation, v_pu: Floats, limit: float) -> str | None:
-        """The side on which a node takes more than `limit`, and more than it was left with."""
-        beyond = now.margin_taken(v_pu) - np.maximum(limit, self.left + RETRY)
-        band, node = now.band, beyond.argmax()
-        if beyond[node] <= 0:
+        """If a node takes more than `limit`, and more than it was left with: the worse side."""
+        taken = now.margin_taken(v_pu)
+        if (taken <= np.maximum(limit, self.left + RETRY)).all():
             return None
+        if not now.band.holds(now.state.v_pu):
+            return now.band.side(now.state.v_pu)
+        band, node = now.band, taken.argmax()
         high = 2 * v_pu[node] > band.low_pu[node] + band.high_pu[node]
         return "overvoltage" if high else "undervoltage"

@@ -1,13 +1,17 @@
 """The Var loop, the tap loop, and the escalation from one to the other."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
+from vvcd.control.adaptive.allowance import Allowance
+from vvcd.control.adaptive.curtailment import Curtailment, Shortage
+from vvcd.control.adaptive.curve_writer import CurveWriter
 from vvcd.control.adaptive.margin import Margins
 from vvcd.control.adaptive.optimiser import Optimiser
 from vvcd.control.adaptive.situation import Situation
 from vvcd.control.adaptive.tap_loop import TapLoop
 from vvcd.control.adaptive.var_loop import VarLoop
-from vvcd.control.plan import Authority, Plan
+from vvcd.control.plan import Authority, Move, Plan
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.values import Event, Loop
@@ -15,35 +19,51 @@ from vvcd.values import Event, Loop
 
 class Adaptive:
     def __init__(self, station: Station) -> None:
-        self._station = station
-        self._optimiser = Optimiser(station)
-        self._margins = Margins(station)
-        self._var_loop = VarLoop(station, self._optimiser)
-        self._tap_loop = TapLoop(station, self._optimiser, self._margins)
+        optimiser = Optimiser(station)
+        self._own_control = optimiser.own_control
+        self._margins = Margins(station, optimiser)
+        self._allowance = Allowance(station, optimiser)
+        self._curtailment = Curtailment(station, optimiser)
+        self._shortage = Shortage(station)
+        self._curve_writer = CurveWriter(station, optimiser)
+        self._var_loop = VarLoop(station, optimiser, self._curve_writer)
+        self._tap_loop = TapLoop(station, optimiser, self._margins, self._allowance)
 
     def decide(
         self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
     ) -> Plan:
-        sensitivity = self._optimiser.sensitivity(state, authority)
-        margin_pu = self._margins.update(state, authority, sensitivity, now_s)
-        now = Situation(self._station.band, state, authority, margin_pu, due, now_s)
+        left_alone = self._own_control.better_left_alone(authority)
+        authority = self._curve_writer.rested(authority.without(left_alone), now_s)
+        authority = authority.with_vars_first(self._curtailment.vars_first(now_s))
+        now = self._margins.assess(state, authority, due, now_s)
+        now = replace(now, allowance_pu=self._allowance.granted_pu)
         move = self._tap_loop.move_under_way(now)
         reason = self._var_loop.wake_reason(now)
-        if not (reason or move):
-            return Plan()
+        return replace(
+            self._run_loops(now, reason, move) if reason or move else Plan(),
+            left_alone=left_alone,
+            alarms=(*self._allowance.alarms(now), *self._shortage.alarms(now)),
+            curtailed_kw=self._curtailment.curtailed_kw(now),
+        )
 
+    def _run_loops(self, now: Situation, reason: str | None, move: Move | None) -> Plan:
+        self._own_control.look(now.state, now.authority.readings)
         dispatch = self._var_loop.run(now, move)
         ahead = self._tap_loop.at_end_of(now, move) if move else dispatch.forecast
-        escalation = self._tap_loop.escalation(now, ahead)
+        waits = self._tap_loop.waits(now)
+        escalation = None if waits else self._tap_loop.escalation(now, ahead)
         decisions: list[Event] = []
-        if escalation or ("tap" in due and not move):
-            earlier = move
+        if escalation or ("tap" in now.due and not (move or waits)):
             move = self._tap_loop.run(now, ahead, escalation, decisions)
-            if move or earlier:
-                dispatch = self._var_loop.run(now, move)
-        return Plan(
-            self._var_loop.send(now, dispatch, reason, decisions),
-            move,
-            tuple(decisions),
-            escalation,
+            now = replace(now, allowance_pu=self._allowance.granted_pu)
+            dispatch = self._var_loop.run(now, move)
+        limit_kw = self._curtailment.run(now, dispatch.forecast.point.positions)
+        if (
+            (vars_first := self._curtailment.vars_first(now.time_s)) != now.authority.vars_first
+        ).any():
+            now = replace(now, authority=now.authority.with_vars_first(vars_first))
+            dispatch = self._var_loop.run(now, move)
+        plan = self._var_loop.send(now, dispatch, reason, decisions)
+        return replace(
+            plan, move=move, decisions=tuple(decisions), escalation=escalation, limit_kw=limit_kw
         )

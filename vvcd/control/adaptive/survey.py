@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from vvcd.control.adaptive.optimiser import Optimiser
+from vvcd.control.adaptive.situation import Situation
 from vvcd.control.adaptive.tap_search import descend
 from vvcd.control.cascade import neighbour_moves
 from vvcd.control.plan import Authority
@@ -40,7 +41,19 @@ def full_authority(station: Station) -> Authority:
     free = np.isin(np.arange(len(feeder.inverters)), list(station.inverters.values()))
     movable = lowest < highest
     unset = np.full(len(free), np.nan)
-    return Authority(True, station.ratings, free, unset, lowest, highest, movable, movable)
+    return Authority(
+        True,
+        station.ratings,
+        free,
+        unset,
+        lowest,
+        highest,
+        movable,
+        movable,
+        [None] * len(free),
+        np.zeros_like(free),
+        np.zeros(len(free)),
+    )
 
 
 def best_voltages(station: Station, load: float, sun: float) -> Floats:
@@ -50,11 +63,12 @@ def best_voltages(station: Station, load: float, sun: float) -> Floats:
     margin_pu = np.full(len(state.v_pu), MARGIN_PU)
     positions = np.clip(state.point.positions, authority.lowest, authority.highest)
     for _ in range(MAX_SEARCHES):
-        best = optimiser.optimise(state, authority, margin_pu, positions)[0]
+        now = Situation(station.band, state, authority, margin_pu, state.kw, state.kw)
+        best = optimiser.optimise(now, positions)
         if station.band.holds(best.v_pu) or not authority.can_raise.any():
             break
         state = replace(state, point=best.point, volts=best.volts, kvar=best.kvar)
-        program = optimiser.program(state, authority, best, margin_pu)
+        program = optimiser.program(replace(now, state=state), best)
         positions = descend(
             station, moves, authority, best, [(1, program)], np.zeros(len(positions)), hysteresis=0
         )

@@ -1,19 +1,25 @@
 """The tap loop: when the Var loop escalates to it, and the move that it then makes."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
+from vvcd.control.adaptive.allowance import Allowance
 from vvcd.control.adaptive.margin import Margins
 from vvcd.control.adaptive.optimiser import Forecast, Optimiser
+from vvcd.control.adaptive.program import VarProgram
 from vvcd.control.adaptive.situation import LastAttempt, Situation
 from vvcd.control.adaptive.standoff import Standoff
 from vvcd.control.adaptive.tap_search import descend
 from vvcd.control.cascade import neighbour_moves
-from vvcd.control.plan import Authority, Move, tap_decision
+from vvcd.control.plan import Move, tap_decision
 from vvcd.control.station import Station
 from vvcd.grid.model import Ints
 from vvcd.values import Event
 
 ESCALATE = 0.45  # of its margin: if the best vars leave a node taking this much, taps must help
+BACK_S = 60  # after losing sight of the feeder: inverters may answer this much later than the rest
 RELIEF_POLLS = 9  # an escalation makes room for this long: taps cannot follow poll by poll
 
 PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
@@ -37,7 +43,10 @@ def prices_kwh(station: Station) -> tuple[float, float]:
 
 
 class TapLoop:
-    def __init__(self, station: Station, optimiser: Optimiser, margins: Margins) -> None:
+    def __init__(
+        self, station: Station, optimiser: Optimiser, margins: Margins, allowance: Allowance
+    ) -> None:
+        self._allowance = allowance
         self._station, self._optimiser, self._margins = station, optimiser, margins
         network = station.network
         self._neighbours = neighbour_moves(network)
@@ -46,16 +55,23 @@ class TapLoop:
         self._standoff = Standoff(station)
         self._attempt = LastAttempt(len(station.feeder.nodes))
         self._searched_options = b""
+        self._seen_s, self._patient_until_s = np.inf, -np.inf
         self._move: Move | None = None
 
     def move_under_way(self, now: Situation) -> Move | None:
+        if now.time_s - self._seen_s > max(BACK_S, 3 * self._station.site.control.poll_s):
+            self._patient_until_s = now.time_s + BACK_S
+        self._seen_s = now.time_s
         self._attempt.fade(now)
         self._move = self._move and self._move.remaining(now.positions, now.authority, now.time_s)
         return self._move
 
+    def waits(self, now: Situation) -> bool:
+        """The feeder has only just come back into sight, and nothing is out of band."""
+        return now.time_s < self._patient_until_s and now.band.holds(now.state.v_pu)
+
     def at_end_of(self, now: Situation, move: Move) -> Forecast:
-        goal = move.goal(now.positions)
-        return self._optimiser.optimise(now.state, now.authority, now.margin_pu, goal)[0]
+        return self._optimiser.optimise(now.unrationed(), move.goal(now.positions))
 
     def escalation(self, now: Situation, ahead: Forecast) -> str | None:
         """Its cause, if the best vars leave a node too near a limit and a search could help."""
@@ -73,36 +89,77 @@ class TapLoop:
         self, now: Situation, ahead: Forecast, escalation: str | None, decisions: list[Event]
     ) -> Move | None:
         """Search on from `ahead`. Its decision is added to `decisions`."""
+        now, start = self._starting_point(now, ahead, escalation is not None)
         allowed = self._standoff.narrow(now.authority, ahead.point.positions, now.time_s)
-        target = self._search(now, allowed, ahead, escalation is not None)
+        expected = self._best(replace(now, authority=allowed), start, escalation is not None)
+        target = expected.point.positions
         if not self._move:  # a long move may overshoot, and must be free to come back
             self._standoff.note_steps(target - now.positions, now.time_s)
         moving = target != now.positions
         why = escalation or (self._station.site.control.objective if moving.any() else "schedule")
         move = Move(target, moving, why, escalation is not None, now.time_s)
-        expected = self.at_end_of(now, move) if moving.any() or self._move else ahead
         decisions.append(tap_decision(self._station, now.state, move, expected.v_pu))
         self._attempt.left, self._searched_options = now.margin_taken(ahead.v_pu), now.tap_options
         self._standoff.note_search(expected.v_pu, now.time_s)
         self._move = move if moving.any() else None
         return self._move
 
-    def _search(
-        self, now: Situation, authority: Authority, start: Forecast, escalated: bool
-    ) -> Ints:
-        """The best setting from `start`, for this state and for the recent extremes of sun."""
-        station, optimiser, margins = self._station, self._optimiser, self._margins
-        state, positions = now.state, start.point.positions
+    def _starting_point(
+        self, now: Situation, ahead: Forecast, escalated: bool
+    ) -> tuple[Situation, Forecast]:
+        """An escalation has shown what the curves can do. Otherwise better ones may follow."""
+        authority = now.authority
+        if not authority.takes_curves.any():
+            return now, ahead
+        if escalated and not self._move:
+            return replace(
+                now, authority=replace(authority, free=authority.free & ~authority.takes_curves)
+            ), ahead
+        return now.unrationed(), self._optimiser.optimise(now.unrationed(), ahead.point.positions)
+
+    def _best(self, now: Situation, start: Forecast, escalated: bool) -> Forecast:
+        """A setting that holds the whole band; failing that, one that serves the sound nodes."""
+        if now.allowance_pu is not None:
+            now = replace(now, allowance_pu=None)
+            strict = self._search(
+                now, self._optimiser.optimise(now, start.point.positions), escalated
+            )
+        else:
+            strict = self._search(now, start, escalated)
+        self._allowance.review(now, strict)
+        if self._allowance.granted_pu is None:
+            return strict
+        now = replace(now, allowance_pu=self._allowance.granted_pu)
+        return self._search(now, self._optimiser.optimise(now, start.point.positions), escalated)
+
+    def _search(self, now: Situation, start: Forecast, escalated: bool) -> Forecast:
+        """The best setting from `start`, for the present sun and for what clouds may make of it."""
+        authority, positions = now.authority, start.point.positions
         if not (authority.lowest < authority.highest).any():
-            return positions
+            return start
         polls, stiffness = (RELIEF_POLLS, ESCALATED_STIFFNESS) if escalated else (1, TAP_STIFFNESS)
-        margin_pu = margins.margin_pu(state, optimiser.sensitivity(state, authority), polls)
-        scenarios = []
-        for kw in (margins.dull_kw, margins.bright_kw):
-            if np.abs(kw - state.kw).sum() > SAME_SUN * station.network.peak_kw.sum():
-                at = optimiser.optimise(state, authority, margin_pu, positions, kw)[0]
-                program = optimiser.program(state, authority, at, margin_pu, EXTREME_STIFFNESS)
-                scenarios.append((EXTREME_WEIGHT, program))
-        program = optimiser.program(state, authority, start, margin_pu, stiffness)
-        scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), program))
-        return descend(station, self._neighbours, authority, start, scenarios, self._price_kw)
+        roomy = replace(now, margin_pu=self._margins.margin_pu(now.state, authority, polls))
+        scenarios = [
+            (EXTREME_WEIGHT, program) for program in self._extremes(roomy.unrationed(), positions)
+        ]
+        present = self._optimiser.program(roomy, start, stiffness)
+        scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), present))
+        target = descend(
+            self._station, self._neighbours, authority, start, scenarios, self._price_kw
+        )
+        return start if (target == positions).all() else self._optimiser.optimise(now, target)
+
+    def _extremes(self, now: Situation, positions: Ints) -> Iterator[VarProgram]:
+        """No tap can follow a cloud's edge: be as ready for one as the feeder's own controls are."""
+        optimiser, allowance, own_positions = self._optimiser, self._allowance, None
+        for kw in (now.dull_kw, now.bright_kw):
+            if np.abs(kw - now.state.kw).sum() <= SAME_SUN * self._station.network.peak_kw.sum():
+                continue
+            then = replace(now, allowance_pu=None)
+            at = optimiser.optimise(then, positions, kw)
+            if not now.band.holds(at.v_pu):
+                if own_positions is None:
+                    own_positions = allowance.left_alone(now).point.positions
+                alone = allowance.left_alone_at(now, kw, own_positions)
+                then = replace(now, allowance_pu=allowance.excess_pu(alone))
+            yield optimiser.program(then, at, EXTREME_STIFFNESS)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vvcd.control.adaptive.curve_writer import CurveWriter
 from vvcd.control.adaptive.optimiser import Forecast, Optimiser
 from vvcd.control.adaptive.situation import LastAttempt, Situation
-from vvcd.control.plan import Move, var_decision
+from vvcd.control.plan import Move, Plan, var_decision
 from vvcd.control.station import Station
-from vvcd.grid.model import Bools, Floats
-from vvcd.values import Event
+from vvcd.values import Curve, Event
 
 WAKE = 0.25  # of its margin: once a node has taken this much, the loop wakes
 WAKE_SUN = 0.15  # of the inverters' peak output: so does a change of sun this large
@@ -17,13 +17,14 @@ ADVICE_S = 60  # between early wake-ups while nothing follows the advice
 
 
 class Dispatch(NamedTuple):
-    forecast: Forecast
-    changed: Bools  # the inverters whose vars it changes
+    forecast: Forecast  # its `changed` are the inverters that get set points
+    curves: dict[int, Curve]
 
 
 class VarLoop:
-    def __init__(self, station: Station, optimiser: Optimiser) -> None:
+    def __init__(self, station: Station, optimiser: Optimiser, writer: CurveWriter) -> None:
         self._station, self._optimiser = station, optimiser
+        self._writer = writer
         self._attempt = LastAttempt(len(station.feeder.nodes))
         self._sent_at_kw, self._sent_s = 0 * station.network.peak_kw, -np.inf
 
@@ -44,25 +45,34 @@ class VarLoop:
         return None
 
     def run(self, now: Situation, move: Move | None) -> Dispatch:
-        """The best vars for where the taps will be after this cycle's steps."""
+        """The writes that are worth making, for where the taps will be after this cycle's steps."""
         goal = move.goal(now.positions) if move else now.positions
         positions = now.authority.next_positions(now.positions, goal)
-        return Dispatch(
-            *self._optimiser.optimise(
-                now.state, now.authority, now.margin_pu, positions, thrifty=True
-            )
-        )
+        answer = self._optimiser.optimise(now.unrationed(), positions, thrifty=True)
+        if not now.authority.takes_curves.any():
+            return Dispatch(answer, {})
+        # The curves in force see to the way there, and new ones go with the last step.
+        arriving = bool((positions == goal).all())
+        may_save = "var" in now.due or move is not None
+        curves, forecast = self._writer.choose(now, answer, may_save, may_rewrite=arriving)
+        return Dispatch(forecast, curves)
 
     def send(
         self, now: Situation, dispatch: Dispatch, reason: str | None, decisions: list[Event]
-    ) -> Floats:
-        """The set points for the plan. Its decision is added to `decisions`."""
-        forecast, changed = dispatch
+    ) -> Plan:
+        """The inverters' part of the plan. Its decision is added to `decisions`."""
+        forecast, curves = dispatch
         self._sent_at_kw, self._sent_s = now.state.kw, now.time_s
         self._attempt.left = now.margin_taken(forecast.v_pu)
-        kvar = np.where(changed, forecast.kvar, np.nan)
-        if changed.any() or "var" in now.due:
+        self._writer.note_sent(curves, now.time_s)
+        kvar = np.where(forecast.changed, forecast.kvar, np.nan)
+        if "var" in now.due or curves or forecast.changed.any():
+            written = kvar.copy()
+            written[list(curves)] = forecast.kvar[list(curves)]
+            why = reason or "taps"
             decisions.append(
-                var_decision(self._station, now.state, reason or "taps", kvar, forecast.v_pu)
+                var_decision(self._station, now.state, why, written, forecast.v_pu, curves)
             )
-        return kvar
+        return Plan(
+            kvar, curves=curves, vars_first=np.broadcast_to(now.authority.vars_first, len(kvar))
+        )

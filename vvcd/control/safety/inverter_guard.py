@@ -14,8 +14,8 @@ from vvcd.control.safety.budget import Budget
 from vvcd.control.safety.leases import Leases
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
-from vvcd.grid.model import Floats
-from vvcd.values import NO_TURN, Command, Curve, InverterReading, Outcome, OwnerSettings
+from vvcd.grid.model import Bools, Floats
+from vvcd.values import NO_TURN, Command, Curve, InverterReading, Outcome, OwnerSettings, Reading
 
 CURVES_PER_HOUR = 6
 # An inverter does not follow if it stays this far from its set point for this long, and comes no
@@ -27,7 +27,9 @@ CURVE_INPUT_PU = 0.01  # the voltage that drives a curve may differ this much fr
 class InverterGuard:
     def __init__(self, station: Station, leases: Leases) -> None:
         self.station, self._leases = station, leases
-        self._limit_leases = Leases(station.site.control.lease_s)  # a limit has its own timer
+        control = station.site.control
+        self._sends_curves = control.dispatch == "curve" and control.strategy == "adaptive"
+        self._limit_leases = Leases(control.lease_s)  # a limit has its own timer
         self.budgets = {
             entry.name: Budget(CURVES_PER_HOUR, entry.curves_per_day)
             for entry in station.site.inverter
@@ -36,6 +38,11 @@ class InverterGuard:
         self.changed = False  # since it was last stored
         self._unsent: list[Command] = []  # their turn on the link did not come
         self._astray: dict[str, tuple[float, float]] = {}  # since when, and its kvar then
+
+    def takes_curves(self, name: str, reading: Reading | None) -> bool:
+        """It is to be sent curves, and no set points."""
+        able = isinstance(reading, InverterReading) and not reading.why_no_curves
+        return able and self._sends_curves and self.budgets[name].per_day > 0
 
     def observe(self, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
         """Each inverter that does not follow, and how that shows."""
@@ -46,9 +53,15 @@ class InverterGuard:
         before, self._astray = self._astray, {}
         for name, i in self.station.inverters.items():
             reading = snapshot.trusted.get(name)
-            if not isinstance(reading, InverterReading) or not reading.running:
+            if not isinstance(reading, InverterReading):
                 continue
-            if (kvar := reading.kvar) is None or not (asked := _asked_kvar(reading)):
+            if name in self.owners:
+                self._note_owner(name, reading)
+            if (
+                not reading.running
+                or (kvar := reading.kvar) is None
+                or not (asked := _asked_kvar(reading))
+            ):
                 continue
             # Watts may squeeze the vars towards zero, and no further than the limits.
             expected = min(max(kvar, min(asked[0], highest[i])), max(asked[1], lowest[i]))
@@ -67,6 +80,7 @@ class InverterGuard:
         """What is allowed of the plan's set points, curves and limits, and the renewals due."""
         plan = self._with_unsent(plan, len(kw))
         news = plan.kvar is not None or plan.curves or plan.limit_kw is not None
+        news = news or any(map(_under_fixed_vars, authority.readings))
         if not (news or self._leases.any_due(now_s) or self._limit_leases.any_due(now_s)):
             return
         vars_first = self._vars_first(plan, authority)
@@ -82,11 +96,13 @@ class InverterGuard:
                 self.budgets[name].spend(now_s)
                 self.changed = True
                 yield self._command(Command(name, "curve", curve=curve, vars_first=first), reading)
-            elif authority.free[i] and (fresh[i] or (due and not reading.curve)):
+            elif (
+                authority.free[i] and reading.settable and (fresh[i] or (due and not reading.curve))
+            ):
                 if np.isfinite(kvar[i]):
                     command = Command(name, "vars", float(kvar[i]), vars_first=first)
                     yield self._command(command, reading)
-            elif due and reading.curve:
+            elif reading.curve and (due or _under_fixed_vars(reading)):
                 yield self._command(Command(name, "hold"), reading)
             if (limit_kw := self._limit_kw(name, plan, reading, now_s)) is not None:
                 yield self._command(Command(name, "limit", limit_kw), reading)
@@ -110,14 +126,11 @@ class InverterGuard:
         )
         return replace(plan, kvar=kvar, limit_kw=limit_kw, curves=curves | dict(plan.curves))
 
-    def _vars_first(self, plan: Plan, authority: Authority) -> np.ndarray:
-        """Watts give way only where the site allows it, or the owner's own curve has them do so."""
-        allowed = np.array(
-            [bool(r and r.own_curve and r.own_vars_first) for r in authority.readings]
-        )
+    def _vars_first(self, plan: Plan, authority: Authority) -> Bools:
+        """Watts give way at vvcd's asking only where the site allows it."""
         in_force = np.array([bool(r and r.vars_first) for r in authority.readings], dtype=bool)
         wanted = in_force if plan.vars_first is None else plan.vars_first
-        return wanted if self.station.site.control.curtail else wanted & allowed.astype(bool)
+        return wanted & self.station.site.control.curtail
 
     def _admits(self, name: str, curve: Curve, authority: Authority, now_s: float) -> bool:
         i, ratings = self.station.inverters[name], authority.ratings
@@ -142,10 +155,18 @@ class InverterGuard:
 
     def _command(self, command: Command, reading: InverterReading) -> Command:
         """The owner's settings are noted here, so that the journal has them before the write."""
-        name = command.device
+        self._note_owner(command.device, reading)
+        return command._replace(owner=self.owners.get(command.device))
+
+    def _note_owner(self, name: str, reading: InverterReading) -> None:
         if reading.owner is not None and reading.owner != self.owners.get(name):
             self.owners[name], self.changed = reading.owner, True
-        return command._replace(owner=self.owners.get(name))
+
+    def has_traces(self, name: str, reading: Reading | None) -> bool:
+        """vvcd's commands have lapsed, but its owner's settings are not all back."""
+        return (
+            name in self.owners and isinstance(reading, InverterReading) and reading.owner is None
+        )
 
     def settle(self, outcome: Outcome, sent_s: float) -> None:
         command, result, detail = outcome
@@ -178,3 +199,8 @@ def _asked_kvar(reading: InverterReading) -> tuple[float, float] | None:
     return reading.curve.kvar_at(v_pu + CURVE_INPUT_PU), reading.curve.kvar_at(
         v_pu - CURVE_INPUT_PU
     )
+
+
+def _under_fixed_vars(reading: InverterReading | None) -> bool:
+    """Its new curve has read back, and a `hold` will end the fixed vars that still displace it."""
+    return bool(reading and reading.curve and reading.setpoint_kvar is not None)

@@ -20,6 +20,9 @@ class Leases:
         self._lease_s = lease_s
         self.granted_s: dict[str, float] = {}  # or last renewed
         self._released_s: dict[str, float] = {}  # or last asked to
+        self._releasing: set[str] = (
+            set()
+        )  # the first answer was unclear, as when a curve is adopted
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.granted_s)
@@ -40,7 +43,7 @@ class Leases:
         return self._released_s.get(name, -inf) >= then_s
 
     def may_release(self, name: str, now_s: float) -> bool:
-        return now_s - self._released_s.get(name, -inf) >= RETRY_S
+        return name in self._releasing or now_s - self._released_s.get(name, -inf) >= RETRY_S
 
     def note_grant(self, name: str, result: str, sent_s: float) -> None:
         self._released_s.pop(name, None)
@@ -50,6 +53,9 @@ class Leases:
             self.granted_s[name] = sent_s - self._lease_s / RENEWALS
 
     def note_release(self, name: str, result: str, sent_s: float) -> None:
+        self._releasing.discard(name)
+        if result == "unknown" and name not in self._released_s:
+            self._releasing.add(name)
         self._released_s[name] = sent_s
         if result == "done" or not self.running(name, sent_s):
             self.granted_s.pop(name, None)

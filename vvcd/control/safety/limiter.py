@@ -92,21 +92,24 @@ class Limiter:
         for name, why in (*self.inverters.observe(snapshot), *self._watch_steppers(snapshot)):
             self._lock(name, why)
         self._resume(now_s)
-        self.barred = {
-            name: bar
-            for name, opted_in in self._opted_in.items()
-            if (bar := _bar(snapshot.trusted.get(name), opted_in))
-        }
+        self.barred = {}
+        for name, opted_in in self._opted_in.items():
+            reading = snapshot.trusted.get(name)
+            if (bar := _bar(reading, opted_in)) and not self.inverters.takes_curves(name, reading):
+                self.barred[name] = bar
 
     def _watch_steppers(self, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
         """Each one that misbehaves, and how."""
         for name, guard in self.guards.items():
             reading, pulse = snapshot.trusted.get(name), guard.pulse
+            if name in snapshot.dead:  # with no supply it may ignore a pulse, or not be ready
+                guard.forget()
             if not isinstance(reading, StepperReading):
                 guard.lose_sight()
                 continue
             leased = self.leases.running(name, snapshot.now_s)
-            if fault := guard.observe(reading, snapshot.samples[name].at_s, leased):
+            fault = guard.observe(reading, snapshot.samples[name].at_s, leased)
+            if fault and name not in snapshot.dead:
                 yield name, fault
             self.changed |= guard.pulse is not pulse
 
@@ -126,19 +129,17 @@ class Limiter:
             [False] * len(state.kw),
             [0.0] * len(state.kw),
         )
-        control = self._station.site.control
-        sends_curves = control.dispatch == "curve" and control.strategy == "adaptive"
         for name, i in self._station.inverters.items():
             reading = snapshot.trusted.get(name)
-            if not isinstance(reading, InverterReading) or name in refused:
+            if not isinstance(reading, InverterReading) or name in refused or not reading.running:
                 continue
-            if reading.running and reading.settable:
+            if self.inverters.takes_curves(name, reading):
+                readings[i], takes_curves[i] = reading, True
+                used[i] = self.inverters.budgets[name].share_used(snapshot.now_s)
+                free[i] = used[i] < 1 and not reading.adopting
+                setpoints[i] = reading.curve.kvar[1] if reading.curve else None
+            elif reading.settable:
                 readings[i], free[i], setpoints[i] = reading, True, reading.setpoint_kvar
-                budget = self.inverters.budgets[name]
-                if sends_curves and budget.per_day and not reading.why_no_curves:
-                    takes_curves[i], used[i] = True, budget.share_used(snapshot.now_s)
-                    free[i] = used[i] < 1 and not reading.adopting
-                    setpoints[i] = reading.curve.kvar[1] if reading.curve else None
         return Authority(
             acting=acting,
             ratings=snapshot.ratings,
@@ -192,6 +193,8 @@ class Limiter:
         self, name: str, snapshot: Snapshot, state: FeederState
     ) -> tuple[bool, bool]:
         """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
+        if name in snapshot.dead:  # it is only ever parked, for when the supply returns
+            return True, True
         measured, estimated, low, high = self._voltage(name, snapshot, state)
         fall = not (measured <= low or estimated <= low)
         rise = not (measured >= high or estimated >= high)
@@ -226,7 +229,7 @@ class Limiter:
         """Hand back for a while whatever vvcd holds and cannot move."""
         now_s = snapshot.now_s
         for name in self.failures.hopeless(now_s):
-            if name in snapshot.trusted and name in self.leases:
+            if name in snapshot.trusted and name in self.leases and name not in snapshot.dead:
                 why = f"its commands keep failing ({self.failures.pop(name).detail})"
                 self.handed_back[name] = HandBack(why, now_s)
         for name, guard in self.guards.items():
@@ -269,7 +272,11 @@ class Limiter:
         return [
             self.release_command(name)
             for name in dict.fromkeys(names)
-            if (name in self.leases or self.reads_held(snapshot, name))
+            if (
+                name in self.leases
+                or self.reads_held(snapshot, name)
+                or self.inverters.has_traces(name, snapshot.trusted.get(name))
+            )
             and self.leases.may_release(name, snapshot.now_s)
         ]
 
@@ -280,7 +287,8 @@ class Limiter:
         reading, at_s = snapshot.samples[name].reading, snapshot.samples[name].at_s
         assert isinstance(reading, InverterReading | StepperReading)
         current = not self.leases.released_since(name, at_s)
-        return current and reading.held and (reading.has_timer or self._opted_in[name])
+        could_take = reading.has_timer or self._opted_in[name]
+        return current and reading.held and could_take
 
     def settle(self, outcomes: Iterable[Outcome], began_s: float, ended_s: float) -> None:
         """Note what became of commands that were sent between these times."""

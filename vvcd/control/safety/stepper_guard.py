@@ -4,9 +4,7 @@ from dataclasses import dataclass, replace
 from math import floor, inf
 from typing import Any
 
-from vvcd.control.safety.budget import DAY_S as DAY_S
-from vvcd.control.safety.budget import HOUR_S as HOUR_S
-from vvcd.control.safety.budget import Budget
+from vvcd.control.safety.budget import DAY_S, Budget
 from vvcd.grid.model import Stepper
 from vvcd.site import Capacitor, TapChanger
 from vvcd.values import StepperReading
@@ -103,11 +101,6 @@ class StepperGuard:
     def moving(self, now_s: float) -> bool:
         """Its last pulse is unconfirmed, and may yet be."""
         return self.pulse is not None and now_s < self.pulse.sent_s + self.entry.move_timeout_s
-
-    handed_back = False
-
-    def steps_within(self, window_s: float, now_s: float) -> int:
-        return self.budget.used(window_s, now_s)
 
     def is_stranded(self, excess_pu: float, now_s: float) -> bool:
         """To hold a device that vvcd does not move would keep its own control from helping."""

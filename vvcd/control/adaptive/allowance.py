@@ -1,0 +1,74 @@
+"""A node that no setting can mend may stay as far out of band as it would be without vvcd.
+
+The feeder's own controls then show that all the limits can be met at once, so no sound node is
+dragged out of band for it, and no tap chases it.
+"""
+
+import numpy as np
+
+from vvcd.control.adaptive.optimiser import Forecast, Optimiser
+from vvcd.control.adaptive.situation import Situation
+from vvcd.control.capacity import var_limits_kvar
+from vvcd.control.curves import Curves
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
+from vvcd.grid.model import Floats, Ints
+from vvcd.grid.own_controls import settle_positions
+from vvcd.values import Alarm
+
+ENOUGH = 3  # times the least violation, which high and low nodes shared: one side must bear it all
+ROUNDS = 2  # of the regulators answering the inverters, and the inverters the regulators
+
+
+class Allowance:
+    def __init__(self, station: Station, optimiser: Optimiser) -> None:
+        self._station, self._optimiser = station, optimiser
+        self.granted_pu: Floats | None = None
+
+    def review(self, now: Situation, best: Forecast) -> None:
+        """`best` is the nearest that the feeder came to the band with no allowance."""
+        conflict_pu = now.band.excess_pu(best.v_pu).max()
+        alone_pu = None if now.band.holds(best.v_pu) else self.excess_pu(self.left_alone(now))
+        self.granted_pu = None if alone_pu is None else np.minimum(alone_pu, ENOUGH * conflict_pu)
+
+    def excess_pu(self, forecast: Forecast) -> Floats | None:
+        excess_pu = np.maximum(self._station.band.excess_pu(forecast.v_pu), 0)
+        return excess_pu if excess_pu.max() > BAND_TOLERANCE_PU else None
+
+    def left_alone(self, now: Situation) -> Forecast:
+        """The feeder once every device has settled on its own control."""
+        at = self.left_alone_at(now, now.state.kw, now.positions)
+        for _ in range(ROUNDS):
+            positions = settle_positions(self._station.network, at.point, at.volts)
+            if (positions == at.point.positions).all():
+                break
+            at = self.left_alone_at(now, now.state.kw, positions)
+        return at
+
+    def left_alone_at(self, now: Situation, kw: Floats, positions: Ints) -> Forecast:
+        """The feeder with this sun and these taps, and every inverter on its own control."""
+        own, authority, state = self._optimiser.own_control, now.authority, now.state
+        kw, kvar = own.alone(authority, kw, state.kvar)
+        at = self._optimiser.foresee(state, kw, kvar, positions, state.volts)
+        curves = [reading and reading.own_curve for reading in authority.readings]
+        if not any(curves):
+            return at
+        following = np.array([curve is not None for curve in curves])
+        limits = var_limits_kvar(authority.ratings, kw)
+        kvar = own.settle(Curves.of(curves), following, at.v_pu, kvar, limits)
+        return self._optimiser.foresee(state, kw, kvar, positions, at.volts)
+
+    def alarms(self, now: Situation) -> tuple[Alarm, ...]:
+        if self.granted_pu is None:
+            return ()
+        v_pu = now.state.v_pu
+        excess_pu = np.where(self.granted_pu > 0, now.band.excess_pu(v_pu), 0)
+        if excess_pu.max() <= BAND_TOLERANCE_PU:
+            return ()
+        node = excess_pu.argmax()
+        name = self._station.feeder.nodes[node]
+        text = (
+            f"Node {name} is at {v_pu[node]:.4f} pu, and no setting brings it into the band without "
+            "pushing others out. vvcd goes on serving the rest. Mend the feeder there, or add its "
+            "bus to ignore_buses."
+        )
+        return (Alarm("out_of_band", name, text),)

@@ -1,0 +1,98 @@
+"""What inverters do by themselves: on the curves in force, and when they are left alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from vvcd.control.capacity import var_limits_kvar
+from vvcd.control.curves import Curves, feedback_of
+from vvcd.control.plan import Authority
+from vvcd.control.station import Station
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.model import Bools, Floats
+from vvcd.site import Control
+from vvcd.values import Curve, InverterReading
+
+OFFSET_WEIGHT = 0.3  # of each new look at a meter's offset: a reading may be older than the rest
+MAX_UPDATES, SETTLED = 40, 2e-3  # vars have settled within this share of the rating
+
+
+class OwnControl:
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self._offset_pu = np.full(len(station.feeder.inverters), np.nan)
+        self._curves: list[Curve | None] = []
+        self.in_force = Curves.of([None] * len(self._offset_pu))
+        self.on_curve = np.zeros(len(self._offset_pu), dtype=bool)
+
+    def better_left_alone(self, authority: Authority) -> dict[int, str]:
+        control = self._station.site.control
+        reasons = {
+            i: why_left_alone(reading, control, self._station.network.peak_kw[i])
+            for i, reading in enumerate(authority.readings)
+            if reading and (reading.own_curve or reading.own_power_factor)
+        }
+        return {i: why for i, why in reasons.items() if why}
+
+    def look(self, state: FeederState, readings: Sequence[InverterReading | None]) -> None:
+        """Note each curve in force, and how its inverter's meter differs from the estimate."""
+        curves = [r and (r.curve if r.held else r.own_curve) for r in readings]
+        if curves != self._curves:
+            self._curves, self.in_force = curves, Curves.of(curves)
+            self.on_curve = np.array([curve is not None for curve in curves], dtype=bool)
+        seen_pu = np.array([r and r.own_pu for r in readings], dtype=float)
+        if not np.isnan(seen_pu).all():
+            old, new = (
+                self._offset_pu,
+                seen_pu - feedback_of(self._station).at_inverters(state.v_pu),
+            )
+            blend = old + OFFSET_WEIGHT * (new - old)
+            self._offset_pu = np.where(np.isnan(blend), np.fmax(old, new), blend)
+
+    def own_pu(self, v_pu: Floats) -> Floats:
+        """What each inverter would read at these node voltages."""
+        offset_pu = np.where(np.isnan(self._offset_pu), 0, self._offset_pu)
+        return feedback_of(self._station).at_inverters(v_pu) + offset_pu
+
+    def settle(
+        self,
+        curves: Curves,
+        following: Bools,
+        v_pu: Floats,
+        kvar: Floats,
+        limits: tuple[Floats, Floats],
+    ) -> Floats:
+        """The vars once those `following` have come to rest, from `kvar` and its voltages."""
+        feedback, groups = feedback_of(self._station), self._station.groups
+        start_pu, share = self.own_pu(v_pu), 1 / (1 + feedback.gain(curves))
+        close_kvar = SETTLED * self._station.network.rating_kva
+        change = np.zeros(len(kvar))
+        for _ in range(MAX_UPDATES):
+            own_pu = start_pu + groups.total(change) @ feedback.on_inverters
+            gap = (curves.kvar_at(own_pu).clip(*limits) - kvar - change) * following
+            change += share * gap
+            if (np.abs(share * gap) <= close_kvar).all():
+                break
+        return kvar + change
+
+    def alone(self, authority: Authority, kw: Floats, kvar: Floats) -> tuple[Floats, Floats]:
+        """The kW and kvar at each one's own power factor, if vvcd held nothing."""
+        readings = authority.readings
+        factor = np.array([(r and r.own_power_factor) or 1 for r in readings], dtype=float)
+        first = np.array([bool(r and r.own_vars_first) for r in readings], dtype=bool)
+        ours = np.array([r is not None for r in readings], dtype=bool)
+        kw = np.where(first, np.minimum(kw, authority.ratings.rating_kva * np.abs(factor)), kw)
+        own_kvar = kw * np.sqrt(1 - factor**2) / factor
+        return kw, np.where(ours, own_kvar.clip(*var_limits_kvar(authority.ratings, kw)), kvar)
+
+
+def why_left_alone(reading: InverterReading, control: Control, peak_kw: float) -> str:
+    """Why its own control does better than what vvcd could send it; else empty."""
+    if reading.own_curve and reading.why_no_curves and control.dispatch == "curve":
+        return "its own volt-var curve answers faster than fixed vars could"
+    factor, kva = reading.own_power_factor or 1, reading.rating_kva
+    if factor < 0 and reading.own_vars_first and kva and not control.curtail:
+        own_kvar = min(peak_kw / -factor, kva) * (1 - factor**2) ** 0.5
+        if own_kvar > max(kva**2 - peak_kw**2, 0) ** 0.5:
+            return "at full sun its own power factor absorbs more vars than vvcd could ask for"
+    return ""
