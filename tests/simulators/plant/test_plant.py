@@ -8,6 +8,7 @@ import pytest
 from tests.support import CASE
 from vvcd.errors import InputError, NoSolutionError
 from vvcd.site import Site
+from vvcd.values import Curve
 from vvcd_sim.days.day import Day
 from vvcd_sim.days.file import read_day
 from vvcd_sim.plant.plant import Plant
@@ -72,6 +73,7 @@ def test_the_referee_replays_a_trace_of_wild_commands(shared, small, tmp_path):
     for time_s in range(0, 86_400, 10):
         if time_s % 600 == 0:
             points["roof"].setpoint_kvar = random.choice([None, -900, -100, 250, 900])
+            points["roof"].curve = Curve((0.97, 1.0), (300, -300), 5) if time_s % 1800 else None
             points["reg"].held = random.random() < 0.7
             points["reg"].target = points["reg"].position + random.choice([-1, 1])
             points["bank"].target = random.integers(2)
