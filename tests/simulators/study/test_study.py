@@ -220,7 +220,8 @@ def test_an_event_switches_the_plant_and_the_score_names_alarms_and_nodes(folder
     (folder / "day.csv").write_text("time,load,pv\n00:00,2.6,1\n")
     options = ("--hours=0.1", "--event=00:05 open Main", "--json")
     score = json.loads(study("site.toml", "--day=day.csv", *options).stdout)
-    assert (score["nodes"][0]["violation_s"], score["pv_lost_kwh"]) == (300, 8)
+    assert score["pv_lost_kwh"] == 8  # 480 kW for the last minute
+    assert {node["node"]: node["violation_s"] for node in score["nodes"]}["far.1"] == 300
     assert score["nodes_out_of_band"] == len(score["nodes"]) > 0
     assert score["alarms"] == len(score["alarm_texts"]) > 0
     assert all(alarm["message"] and alarm["kind"] for alarm in score["alarm_texts"])
