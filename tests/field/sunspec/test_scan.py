@@ -158,7 +158,11 @@ async def test_one_that_is_off_or_islanded_does_not_run_and_gives_no_feeder_volt
     device.set(701, **states)
     async with wired(device) as bench:
         reading = await bench.read("pv")
-    assert (reading.running, reading.volts) == (False, (None,))
+    assert (reading.running, reading.volts, reading.idle_v) == (
+        False,
+        (None,),
+        pytest.approx(idle_v),
+    )
 
 
 @pytest.mark.parametrize("reply", [b"\x83\x06", b"\x83\x04", b"\x83\x0b", b"\x03"])

@@ -98,7 +98,9 @@ def details_of(sample: Sample) -> dict[str, Any]:
     if not isinstance(sample.reading, InverterReading):
         return {}
     fields = zip(InverterReading._fields[_ROW_FIELDS:], sample.reading[_ROW_FIELDS:], strict=True)
-    return dict(fields) | {"stale_s": round(sample.stale_s, -1)}  # rounded, so it seldom changes
+    # These two are rounded, so that they seldom change and have to be fetched.
+    idle_v = sample.reading.idle_v and float(f"{sample.reading.idle_v:.2g}")
+    return dict(fields) | {"idle_v": idle_v, "stale_s": round(sample.stale_s, -1)}
 
 
 def unpack_details(document: bytes) -> tuple[tuple[Any, ...], float]:

@@ -52,7 +52,7 @@ class SunSpecInverter(Driver[InverterReading]):
     async def read(self, now_s: float) -> InverterReading:
         found = self._found or await self._discover()
         output = await self._measure(found)
-        kw, kvar, volts, running = output[:4]
+        kw, kvar, volts, running, _, idle_v = output
         kvar = kvar and kvar * self._read_sign
         woke, self._was_running = running and not self._was_running, running
         if woke:
@@ -67,7 +67,8 @@ class SunSpecInverter(Driver[InverterReading]):
             state = self._remember()
         else:
             state = self._state
-        return InverterReading(kw, kvar, volts, running, *state[4:])
+        reading = InverterReading(kw, kvar, volts, running, *state[4:])
+        return reading._replace(idle_v=idle_v) if idle_v else reading
 
     async def _measure(self, found: _Found) -> Output:
         raws = await self.unit.fetch(found.gauge.block)
