@@ -9,7 +9,7 @@ from vvcd.field.modbus.link import NO_ANSWER, FieldError, NoReplyError, RefusedE
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.profile import Profile
 from vvcd.field.sunspec.measurements import INVERTER_MODELS, MOVED, Gauge, Output, missing_model
-from vvcd.field.sunspec.ratings import read_ratings
+from vvcd.field.sunspec.ratings import Ratings, read_ratings
 from vvcd.field.sunspec.scan import BROKE_OFF, Chain, Model, scan
 from vvcd.field.sunspec.steering import Steering
 from vvcd.site import Inverter
@@ -41,8 +41,9 @@ class SunSpecInverter(Driver[InverterReading]):
         self._steering = Steering(unit, entry, profile.switch_off_other_modes, lease_s, clock)
         self._found: _Found | None = None
         self._state: InverterReading | None = None
-        self._survey_at_s = self._glance_at_s = -math.inf
+        self._survey_at_s = self._glance_at_s = self._known_until_s = -math.inf
         self._broken_since_s = math.inf
+        self._ratings: Ratings | None = None  # when its controls were last found
         self._was_running = True
         self._unsure = False  # a command broke off
 
@@ -56,7 +57,7 @@ class SunSpecInverter(Driver[InverterReading]):
         kvar = kvar and kvar * self._read_sign
         woke, self._was_running = running and not self._was_running, running
         if woke:
-            self._survey_at_s = min(self._survey_at_s, now_s)
+            self._survey_at_s, self._ratings = min(self._survey_at_s, now_s), None
         if now_s >= self._survey_at_s or self._state is None:
             state = await self._survey(found, output)
         elif self._unsure:
@@ -79,12 +80,13 @@ class SunSpecInverter(Driver[InverterReading]):
 
     def _remember(self) -> InverterReading:
         self._state, self._unsure = self._steering.state(), False
+        self._known_until_s = self._steering.known_until_s
         return self._state
 
     def _in_question(
         self, state: InverterReading, output: Output, kvar: float | None, now_s: float
     ) -> bool:
-        if state.adopting or now_s >= self._steering.known_until_s:
+        if state.adopting or now_s >= self._known_until_s:
             return True
         if not _is_astray(state, output, kvar):
             self._glance_at_s = -math.inf
@@ -120,8 +122,12 @@ class SunSpecInverter(Driver[InverterReading]):
 
     async def _survey(self, found: _Found, output: Output) -> InverterReading:
         ratings = await read_ratings(self.unit, found.models, self._entry, output)
-        await self._steering.survey(found.models, ratings)
         is_first = self._survey_at_s == -math.inf
+        if is_first or ratings != self._ratings:
+            await self._steering.survey(found.models, ratings)
+        else:
+            await self._steering.look()
+        self._ratings = ratings
         if not is_first and not (found.whole and self._steering.has_controls):
             self.forget()  # one that was asleep may list more models by now
         # Their second surveys are spread out, so that no later poll has all those of a line.

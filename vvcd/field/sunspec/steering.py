@@ -33,8 +33,7 @@ class Steering:
         self.volt_var, self._modes = VoltVar(entry, lease_s, clock), Modes()
         self._parts = self.vars, self.limit, self.volt_var, self._modes
         self._ratings = Ratings()
-        self._power_factor: float | None = None
-        self._panel = Page(unit, None, {})
+        self._panel = self._old_watts = Page(unit, None, {})
         self.in_doubt_until_s = -math.inf  # a write that got no answer may still arrive
 
     async def survey(self, models: dict[int, Model], ratings: Ratings) -> None:
@@ -47,7 +46,7 @@ class Steering:
         panel = await Page.find(unit, models.get(715), {"LocRemCtl": (2, "H")})
         store = await self._find_store(models, pages)
         self._ratings, self._panel, self._modes.pages = ratings, panel, pages
-        self._power_factor = controls.power_factor(new, old_watts)
+        self._old_watts = old_watts
         self.vars.control = controls.find_vars(new, old, ratings)
         self.limit.control = controls.find_limit(new, old_watts, ratings)
         self.volt_var.attach(store, ratings)
@@ -76,10 +75,7 @@ class Steering:
 
     async def look(self) -> None:
         """Read the controls again."""
-        pages = [*self._modes.pages.values(), self._panel]
-        if self.limit.control and not any(self.limit.control.page is page for page in pages):
-            pages.append(self.limit.control.page)
-        for page in pages:
+        for page in (*self._modes.pages.values(), self._old_watts, self._panel):
             await page.read()
         self.note()
 
@@ -121,6 +117,10 @@ class Steering:
         if self._modes.saved is not None:
             return self._modes.owners()
         return self._modes.owners(self._curve_switch if self.volt_var.guess()[1] else None)
+
+    @property
+    def _power_factor(self) -> float | None:
+        return controls.power_factor(self._modes.pages[704], self._old_watts)
 
     @property
     def _is_local(self) -> bool:
