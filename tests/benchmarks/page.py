@@ -60,9 +60,9 @@ def served_after(bench, seconds):
             yield web
 
 
-def picture(path=PICTURE, hours=11.9) -> str:
+def picture(path=PICTURE, hours=11.8) -> str:
     with built_in_site() as site:
-        bench = Bench(site, cloudy_day(FEEDER), start_s=3 * HOUR_S)
+        bench = Bench(site, cloudy_day(FEEDER), start_s=HOUR_S // 2)
         with served_after(bench, hours * HOUR_S) as web, browser_page() as page:
             page.goto(web.url)
             page.wait_for_selector("#devices tr")
@@ -70,7 +70,7 @@ def picture(path=PICTURE, hours=11.9) -> str:
             clip = {"x": 0, "y": 0, "width": 1280, "height": day["y"] + day["height"] + 12}
             shot = page.screenshot(full_page=True, clip=clip)
     image = Image.open(io.BytesIO(shot)).convert("RGB")
-    image.quantize(255, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(
+    image.quantize(255, Image.Quantize.MEDIANCUT, dither=Image.Dither.NONE).save(
         path, optimize=True
     )
     return "![The status page: a map, the voltage along the feeder, the day, a curve](page.png)"
