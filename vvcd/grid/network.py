@@ -10,6 +10,7 @@ from vvcd.grid.switching import on
 from vvcd.grid.zones import find_zones
 
 TYPICAL_LOAD = 0.5  # of nameplate: light enough to have a solution at any taps
+SMALL = 0.25  # of the powers in full sun
 
 
 class Network:
@@ -35,9 +36,20 @@ class Network:
         self.typical = self.injecting(replace(self.flow.nominal, power_kva=power), 0 * self.peak_kw)
         self.typical_volts = self.flow.solve(self.typical)
         loss_kw = float(self.flow.loss_kw(self.typical_volts, self.typical.positions))
-        self.peak_loss_kw = max(loss_kw / TYPICAL_LOAD**2, 0.005 * self.peak_kva)
+        loss_kw = max(loss_kw / TYPICAL_LOAD**2, self._sunny_loss_kw())
+        self.peak_loss_kw = max(loss_kw, 0.005 * self.peak_kva)
         # Steppers x nodes: the rise in voltage for one step up.
         self.reach_pu = self.step_response(self.typical, self.typical_volts)[0]
+
+    def _sunny_loss_kw(self) -> float:
+        """In full sun at the typical load, scaled up from a point that is sure to have a solution."""
+        sunny = self.injecting(self.typical, self.peak_kw)
+        scaled = replace(sunny, power_kva=SMALL * sunny.power_kva)
+        losses_kw = [
+            self.flow.loss_kw(self.flow.solve(point), point.positions)
+            for point in (scaled, replace(scaled, power_kva=0 * scaled.power_kva))
+        ]
+        return float(losses_kw[0] - losses_kw[1]) / SMALL**2
 
     def spread(self, per_inverter: Phasors | Floats) -> Phasors:
         """A value for each inverter, shared among its legs."""

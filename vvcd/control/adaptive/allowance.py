@@ -67,8 +67,8 @@ class Allowance:
         node = excess_pu.argmax()
         name = self._station.feeder.nodes[node]
         text = (
-            f"Node {name} is at {v_pu[node]:.4f} pu, and no setting brings it into the band without "
-            "pushing others out. vvcd goes on serving the rest. Mend the feeder there, or add its "
-            "bus to ignore_buses."
+            f"Node {name} is at {v_pu[node]:.4f} pu, and no setting brings it into the band "
+            "without pushing others out. vvcd goes on serving the rest. Mend the feeder there, or "
+            "add its bus to ignore_buses."
         )
         return (Alarm("out_of_band", name, text),)

@@ -12,12 +12,12 @@ from vvcd.control.capacity import var_limits_kvar
 from vvcd.control.curves import Curves, feedback_of, response_s
 from vvcd.control.plan import Authority
 from vvcd.control.station import Station
-from vvcd.grid.model import Bools
+from vvcd.grid.model import Bools, Floats
 from vvcd.values import Curve
 
 REST_S = 60  # after a new curve: until its vars have settled, nothing can be judged by them
 PRESSED, RELIEF = 0.45, 0.15  # curves that take this much off a node that has taken so much margin
-LATE_PU = 0.003  # or that would hold a node this much lower, or higher, in the sun that may come
+SAFER_PU = 0.003  # or that would hold a node this much lower, or higher, in the sun that may come
 # Or that save this share of the stake, doubled for each such share of the budget that is spent.
 PRICE, DEARER = 2.5e-4, 0.2
 RESERVE = 0.2  # of the budget: it is kept for the voltage
@@ -51,7 +51,9 @@ class CurveWriter:
         curves, extremes = self._designer.design(now.unrationed(), answer)
         if may_rewrite:
             better = self._better_now(now, curves, able, kept, may_save)
-            better |= able & self._late(now, extremes)
+            better |= self._safer(
+                now, curves, able & (authority.budget_used < 1 - RESERVE), extremes
+            )
             wanted |= able & (groups.total(better) > 0)[groups.of_inverter]
         if not wanted.any():
             return {}, kept
@@ -99,20 +101,24 @@ class CurveWriter:
         change = np.abs(after.kvar - kept.kvar) / authority.ratings.rating_kva * able
         return np.asarray(change > min(SAME, change.max() / 4))
 
-    def _late(self, now: Situation, extremes: list[Extreme]) -> Bools:
-        """The inverters whose curves in force would let a node out of band there."""
+    def _safer(self, now: Situation, curves: Curves, able: Bools, extremes: list[Extreme]) -> Bools:
+        """The inverters whose curves in force would let a node out of band where new ones would not."""
         own, authority, feedback = self._own, now.authority, feedback_of(self._station)
         limits = var_limits_kvar(authority.ratings, now.state.kw, authority.vars_first)
-        late = np.zeros(len(now.state.kw), dtype=bool)
-        for side, (v_pu, kvar) in zip((-1, 1), extremes, strict=True):
-            excess_pu = now.band.excess_pu(v_pu).max()
-            if excess_pu < -now.margin_pu.max() - LATE_PU:
-                continue
-            change_kvar = own.settle(own.in_force, own.on_curve, v_pu, kvar, limits) - kvar
-            kept_pu = v_pu + self._station.groups.total(change_kvar) @ feedback.on_nodes
-            if now.band.excess_pu(kept_pu).max() > max(excess_pu + LATE_PU, 0):
-                late |= side * change_kvar > SAME * authority.ratings.rating_kva
-        return late
+
+        def outcome(curves: Curves, at: Extreme) -> tuple[Floats, float]:
+            kvar = own.settle(curves, own.on_curve, at.v_pu, at.kvar, limits)
+            rise_pu = self._station.groups.total(kvar - at.kvar) @ feedback.on_nodes
+            return kvar, now.band.excess_pu(at.v_pu + rise_pu).max()
+
+        safer = np.zeros_like(able)
+        for extreme in extremes:
+            old_kvar, old_pu = outcome(own.in_force, extreme)
+            if old_pu > 0:
+                new_kvar, new_pu = outcome(curves.where(able, own.in_force), extreme)
+                moved = np.abs(new_kvar - old_kvar) > SAME * authority.ratings.rating_kva
+                safer |= able & moved & (new_pu < old_pu - SAFER_PU)
+        return safer
 
     def _unfit(self, now: Situation) -> Bools:
         """The curves in force that have become too quick for the feeder, or must put vars first."""

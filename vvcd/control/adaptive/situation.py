@@ -39,7 +39,7 @@ class Situation:
         return np.concatenate(options).tobytes()
 
     def unrationed(self) -> "Situation":
-        """As if any curve could be rewritten now. Its shoulders, or its next turn, will do much the same."""
+        """As if any curve could be rewritten now: its shoulders will do much the same."""
         return replace(self, authority=replace(self.authority, free=self.authority.steered))
 
     def margin_taken(self, v_pu: Floats) -> Floats:

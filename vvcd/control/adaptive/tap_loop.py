@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,15 +21,23 @@ from vvcd.values import Event
 
 ESCALATE = 0.45  # of its margin: if the best vars leave a node taking this much, taps must help
 BACK_S = 60  # after losing sight of the feeder: inverters may answer this much later than the rest
-RELIEF_POLLS = 9  # an escalation makes room for this long: taps cannot follow poll by poll
 
 PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
 TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012  # default prices, in hours of the station's stake
 ENERGY_PRICE = 0.6  # of a stake that loads have raised, or a light load would never be worth a step
 EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
 SAME_SUN = 0.02  # of the peak output: an extreme this near the present needs no look of its own
-# Softer than for vars, which are cheaper to move; the softer, the less urgent the search.
-ESCALATED_STIFFNESS, TAP_STIFFNESS, EXTREME_STIFFNESS = 0.3, 0.05, 0.005
+EXTREME_STIFFNESS = 0.005  # softer than any search for the present, which it must not override
+
+
+class Urgency(NamedTuple):
+    polls: int  # a search makes room for the recent ramps to go on for this long
+    stiffness: float  # softer than for vars, which are cheaper to move
+
+
+SCHEDULED = Urgency(1, 0.05)
+ESCALATED = Urgency(9, 0.3)  # taps cannot follow poll by poll
+LAST_RESORT = Urgency(1, 0.3)
 
 
 def prices_kwh(station: Station) -> tuple[float, float]:
@@ -89,9 +98,9 @@ class TapLoop:
         self, now: Situation, ahead: Forecast, escalation: str | None, decisions: list[Event]
     ) -> Move | None:
         """Search on from `ahead`. Its decision is added to `decisions`."""
-        now, start = self._starting_point(now, ahead, escalation is not None)
         allowed = self._standoff.narrow(now.authority, ahead.point.positions, now.time_s)
-        expected = self._best(replace(now, authority=allowed), start, escalation is not None)
+        urgency = ESCALATED if escalation else SCHEDULED
+        expected = self._with_curves(replace(now, authority=allowed), ahead, urgency)
         target = expected.point.positions
         if not self._move:  # a long move may overshoot, and must be free to come back
             self._standoff.note_steps(target - now.positions, now.time_s)
@@ -104,40 +113,44 @@ class TapLoop:
         self._move = move if moving.any() else None
         return self._move
 
-    def _starting_point(
-        self, now: Situation, ahead: Forecast, escalated: bool
-    ) -> tuple[Situation, Forecast]:
-        """An escalation has shown what the curves can do. Otherwise better ones may follow."""
-        authority = now.authority
+    def _with_curves(self, now: Situation, ahead: Forecast, urgency: Urgency) -> Forecast:
+        """Count on better curves to follow; failing that, an escalation goes by those in force."""
+        authority, positions = now.authority, ahead.point.positions
         if not authority.takes_curves.any():
-            return now, ahead
-        if escalated and not self._move:
-            return replace(
-                now, authority=replace(authority, free=authority.free & ~authority.takes_curves)
-            ), ahead
-        return now.unrationed(), self._optimiser.optimise(now.unrationed(), ahead.point.positions)
+            return self._best(now, ahead, urgency)
+        found = self._best(
+            now.unrationed(), self._optimiser.optimise(now.unrationed(), positions), urgency
+        )
+        if urgency is SCHEDULED or self._move or (found.point.positions != positions).any():
+            return found
+        pinned = replace(authority, free=authority.free & ~authority.takes_curves)
+        return self._search(
+            replace(now, authority=pinned, allowance_pu=self._allowance.granted_pu),
+            ahead,
+            LAST_RESORT,
+        )
 
-    def _best(self, now: Situation, start: Forecast, escalated: bool) -> Forecast:
+    def _best(self, now: Situation, start: Forecast, urgency: Urgency) -> Forecast:
         """A setting that holds the whole band; failing that, one that serves the sound nodes."""
         if now.allowance_pu is not None:
             now = replace(now, allowance_pu=None)
             strict = self._search(
-                now, self._optimiser.optimise(now, start.point.positions), escalated
+                now, self._optimiser.optimise(now, start.point.positions), urgency
             )
         else:
-            strict = self._search(now, start, escalated)
+            strict = self._search(now, start, urgency)
         self._allowance.review(now, strict)
         if self._allowance.granted_pu is None:
             return strict
         now = replace(now, allowance_pu=self._allowance.granted_pu)
-        return self._search(now, self._optimiser.optimise(now, start.point.positions), escalated)
+        return self._search(now, self._optimiser.optimise(now, start.point.positions), urgency)
 
-    def _search(self, now: Situation, start: Forecast, escalated: bool) -> Forecast:
+    def _search(self, now: Situation, start: Forecast, urgency: Urgency) -> Forecast:
         """The best setting from `start`, for the present sun and for what clouds may make of it."""
         authority, positions = now.authority, start.point.positions
         if not (authority.lowest < authority.highest).any():
             return start
-        polls, stiffness = (RELIEF_POLLS, ESCALATED_STIFFNESS) if escalated else (1, TAP_STIFFNESS)
+        polls, stiffness = urgency
         roomy = replace(now, margin_pu=self._margins.margin_pu(now.state, authority, polls))
         scenarios = [
             (EXTREME_WEIGHT, program) for program in self._extremes(roomy.unrationed(), positions)
@@ -150,7 +163,7 @@ class TapLoop:
         return start if (target == positions).all() else self._optimiser.optimise(now, target)
 
     def _extremes(self, now: Situation, positions: Ints) -> Iterator[VarProgram]:
-        """No tap can follow a cloud's edge: be as ready for one as the feeder's own controls are."""
+        """No tap can follow a cloud's edge: be as ready for one as the own controls would be."""
         optimiser, allowance, own_positions = self._optimiser, self._allowance, None
         for kw in (now.dull_kw, now.bright_kw):
             if np.abs(kw - now.state.kw).sum() <= SAME_SUN * self._station.network.peak_kw.sum():
