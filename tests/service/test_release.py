@@ -5,9 +5,8 @@ import pytest
 from tests.faults.small import CONTROLLED, STEPPERS, small_site
 from tests.service.test_cycle import ECOTAP, in_control
 from vvcd.field.modbus.link import BUSY
-from vvcd.field.modbus.unit import TOO_LATE
 from vvcd.service.release import LONGEST_S, Patience, hand_back, unsure_after
-from vvcd.values import Command, Outcome
+from vvcd.values import NO_TURN, Command, Outcome
 from vvcd_sim.devices.device import Fault
 
 
@@ -118,7 +117,7 @@ class SlowGateway:
 
     def _carry(self, name, end_s):
         if self.now_s >= end_s:
-            return "failed", TOO_LATE
+            return "failed", NO_TURN
         self.now_s += self._release_s
         if name in self._silent:
             return "failed", "no reply"

@@ -64,11 +64,23 @@ def add_wheels(tree):
     wheels = CACHE / "wheels"
     platforms = [f"--platform=manylinux{tag}_x86_64" for tag in ("2014", "_2_27", "_2_28", "_2_34")]
     download = ("download", "-q", "--only-binary=:all:", "--python-version=3.11", *platforms)
-    run(sys.executable, "-m", "pip", *download, "-d", wheels, "setuptools", tree / "root/new")
+    run(
+        sys.executable, "-m", "pip", *download, "-d", wheels, "pip", "setuptools", tree / "root/new"
+    )
     shutil.copytree(wheels, tree / "wheels")
     (tree / "etc/pip.conf").write_text(
         "[global]\nno-index = true\nfind-links = /wheels\n[install]\ncompile = false\n"
     )
+
+
+def preinstall_release(tree):
+    """This saves the guest minutes, as it then has only vvcd itself to install again."""
+    script = """
+    python3 -m venv --without-pip /opt/vvcd
+    /opt/vvcd/bin/python "$(ls /wheels/pip-*.whl | tail -1)/pip" install -q --compile pip /root/old
+    mv /opt/vvcd /root/released
+    """
+    run(shutil.which("chroot"), tree, "sh", "-ec", script, env={"PATH": "/usr/bin"})
 
 
 def build_image(work):
@@ -76,6 +88,7 @@ def build_image(work):
     run("cp", "-a", debian(), tree)
     add_checkouts(tree / "root")
     add_wheels(tree)
+    preinstall_release(tree)
     (tree / "etc/fstab").write_text("/dev/vda / ext4 defaults 0 0\n")
     (tree / "etc/systemd/system/guest.service").write_text(GUEST_UNIT)
     run("mkfs.ext4", "-q", "-d", tree, image, "4G")
@@ -91,7 +104,10 @@ def boot(image):
         *("-cpu", "Nehalem", "-smp", 1, "-m", 2048, "-nic", "none", "-display", "none"),
         *("-serial", "stdio", "-serial", "null", "-kernel", kernel, "-initrd", initrd),
         *("-drive", f"file={image},format=raw,if=virtio,cache=unsafe"),
-        *("-append", f"{options} systemd.mask=serial-getty@ttyS0.service"),
+        *(
+            "-append",
+            f"{options} systemd.mask=serial-getty@ttyS0.service systemd.mask=timers.target",
+        ),
     ]
     passed = False
     with subprocess.Popen(

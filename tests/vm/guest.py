@@ -218,7 +218,7 @@ def remove():
 
 
 def two_upgrades_keep_the_releases_journal():
-    sh("rm -r /etc/vvcd /etc/vvcd-group /var/lib/vvcd")
+    sh("rm -r /etc/vvcd /etc/vvcd-group /var/lib/vvcd; mv /root/released /opt/vvcd")
     follow("Install", OLD)
     add_group()
     sh(f"vvcd mode {SITE} advisory")

@@ -6,9 +6,17 @@ from collections.abc import Awaitable, Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from vvcd.field.fleet import Fleet
-from vvcd.field.modbus.unit import TOO_LATE
 from vvcd.site import Site
-from vvcd.values import Command, Event, InverterReading, Outcome, Reading, Sample, StepperReading
+from vvcd.values import (
+    NO_TURN,
+    Command,
+    Event,
+    InverterReading,
+    Outcome,
+    Reading,
+    Sample,
+    StepperReading,
+)
 
 # All of these are real seconds.
 LONGEST_S = 270  # of any hand-back: within the 300 s that the daemon's unit gives a stop
@@ -54,19 +62,19 @@ async def hand_back(
     links to themselves. One whose lease has surely `lapsed` is not waited for.
     """
     waiting = {command.device: command for command in commands}
-    unsure = dict.fromkeys(waiting, TOO_LATE)
+    unsure = dict.fromkeys(waiting, NO_TURN)
     spent_s = idle_s = 0.0
     while True:
         began_s, before = time.monotonic(), len(unsure)
         # Tries lengthen while time allows, so that a very slow device gets one that is enough.
         left_s = min(patience.seconds - idle_s, LONGEST_S - spent_s)
         wait_s = max(LEAST_TRY_S, min(idle_s, left_s / 2))
-        names = sorted(unsure, key=lambda name: unsure[name] != TOO_LATE)  # each gets its turn
+        names = sorted(unsure, key=lambda name: unsure[name] != NO_TURN)  # each gets its turn
         for batch in ([n for n in names if n in first], [n for n in names if n not in first]):
             outcomes = await send([waiting[name] for name in batch], wait_s) if batch else []
             for command, result, detail in outcomes:
                 unsure[command.device] = detail
-                if result == "done" or (detail != TOO_LATE and lapsed(command.device)):
+                if result == "done" or (detail != NO_TURN and lapsed(command.device)):
                     del unsure[command.device]
         took_s = time.monotonic() - began_s
         idle_s = 0 if len(unsure) < before else idle_s + took_s
