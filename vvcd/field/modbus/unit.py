@@ -23,7 +23,6 @@ from vvcd.field.profile import Quirks
 from vvcd.site import Endpoint
 from vvcd.values import NO_TURN
 
-TOO_LATE = NO_TURN
 LOOK_AGAIN_S = 0.25  # between read-backs: soon enough to feel prompt, and light on a serial line
 
 T = TypeVar("T")
