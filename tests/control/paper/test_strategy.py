@@ -20,6 +20,7 @@ from vvcd.control.groups import share_kvar
 from vvcd.control.paper.gradient import compensate
 from vvcd.control.paper.tap_search import TapSearch
 from vvcd_sim.study.bench import Bench
+from vvcd_sim.study.run import curves_asked
 
 
 def in_band(v_pu):
@@ -53,7 +54,7 @@ def test_case_1_the_gradient_gains_what_an_independent_optimiser_gains(station):
 
 
 async def test_case_2_vars_alone_clear_a_jump_in_pv_at_light_load(tmp_path):
-    site = make_site(tmp_path, strategy="shi-baran")
+    site = make_site(tmp_path, strategy="shi-baran", as_published=True)
     bench = Bench(site, day_of((0, 0.3, 0.3), (940, 0.3, 0.3), (950, 0.3, 0.62)))
     await bench.run(940)
     assert not bench.plant.state.out_of_band
@@ -67,13 +68,42 @@ async def test_case_2_vars_alone_clear_a_jump_in_pv_at_light_load(tmp_path):
 
 
 async def test_the_tap_loop_waits_for_a_whole_cycle_out_of_band_without_vars(tmp_path):
-    site = make_site(tmp_path, strategy="shi-baran")
+    site = make_site(tmp_path, strategy="shi-baran", as_published=True)
     bench = Bench(site, day_of((0, 0.3, 0.3), (1240, 0.3, 0.3), (1250, 0.3, 0.62)))
     await bench.run(1200)
     assert not steps_in(await bench.run(1500))
     steps = steps_in(await bench.run(60))
     assert steps
     assert {(step["reason"], step["escalated"]) for step in steps} == {("overvoltage", False)}
+
+
+async def test_a_poll_that_finds_a_violation_runs_the_var_loop_at_once(tmp_path):
+    site = make_site(tmp_path, strategy="shi-baran")
+    bench = Bench(site, day_of((0, 0.3, 0.3), (340, 0.3, 0.3), (350, 0.3, 0.8)))
+    await bench.run(350)
+    assert not bench.plant.state.out_of_band
+    events = await bench.run(10)
+    assert bench.plant.state.out_of_band
+    assert {e.data["reason"] for e in events if e.kind == "decision"} == {"overvoltage"}
+    await bench.run(60)
+    assert not bench.plant.state.out_of_band
+
+
+@pytest.mark.parametrize(("as_published", "inside"), [(False, True), (True, False)])
+async def test_it_aims_inside_the_band_unless_as_published(tmp_path, as_published, inside):
+    site = make_site(tmp_path, strategy="shi-baran", as_published=as_published)
+    bench = Bench(site, day_of((0, 0.3, 0.3), (290, 0.3, 0.3), (300, 0.3, 0.8)))
+    await bench.run(360)
+    assert not bench.plant.state.out_of_band
+    assert (bench.plant.state.v_max_pu < 1.0455) == inside
+
+
+async def test_it_sends_set_points_where_the_site_asks_for_curves(tmp_path):
+    site = make_site(tmp_path, strategy="shi-baran", dispatch="curve")
+    bench = Bench(site, day_of((0, 0.5, 0.5)))
+    await bench.run(60)
+    assert bench.cycle.status().counts.setpoint_writes >= len(site.inverter)
+    assert curves_asked(bench.rack) == 0
 
 
 def test_the_pruned_search_is_as_feasible_as_the_exhaustive_one(station):
@@ -85,8 +115,10 @@ def test_the_pruned_search_is_as_feasible_as_the_exhaustive_one(station):
         taps = rng.integers([0, -3, -3, -3], [7, 6, 6, 6])
         problem = var_problem(station, load, sun, taps)
         volts, v_pu = problem.solve(0 * problem.kw)
+        if station.band.holds(v_pu):
+            continue
         _, violation, cost_kw = search.judge(problem.point, taps + every, volts, 0)
-        if station.band.holds(v_pu) or violation.min() > 0:
+        if violation.min() > 0:
             continue
         found = search.search_once(problem.point, volts, 0, network.lowest, network.highest)
         assert in_band(Truth(load, sun, found.positions).solve(0 * problem.kw)[1])
