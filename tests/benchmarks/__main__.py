@@ -6,6 +6,7 @@ python -m tests.benchmarks [NAME ...]
 import re
 import sys
 import time
+import traceback
 from importlib import import_module
 
 from tests.support import ROOT, SHARED
@@ -18,7 +19,7 @@ FIGURES = {
     "larger_feeders": "days.larger_feeders",
     "table_one": "paper.table_one",
     "pruned_search": "paper.pruned_search",
-    "day_time": "speed.day_time",
+    "paper_days": "paper_days.run",
     "decisions": "speed.decisions",
     "keeping_up": "speed.keeping_up",
     "powerflow": "powerflow.run",
@@ -27,12 +28,30 @@ FIGURES = {
     "picture": "picture.run",
     "page_picture": "page.picture",
     "page_speed": "page.speed",
-    "harm": "harm.run",
     "size": "size.run",
     "study_speed": "study_speed.run",
     "switching_times": "switching.times",
     "switching_mistakes": "switching.mistakes",
+    "yard": "yard.run",
+    "harm": "harm.run",
+    "faults": "faults.run",
 }
+
+
+def measure(name):
+    started_s = time.monotonic()
+    module, function = FIGURES[name].split(".")
+    text = getattr(import_module(f"tests.benchmarks.{module}"), function)().strip()
+    print(f"{name} ({time.monotonic() - started_s:.0f} s)\n\n{text}\n", flush=True)
+    return text
+
+
+def write_in_docs(name, text):
+    marks = re.compile(f"(?s)<!-- {name} -->.*?<!-- /{name} -->")
+    block = f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        if len(parts := marks.split(page.read_text())) > 1:
+            page.write_text(block.join(parts))
 
 
 def main(names):
@@ -41,16 +60,15 @@ def main(names):
     if not (SHARED / "tools" / "referee.py").exists():
         sys.exit(f"The benchmarks need the shared feeders and days at {SHARED}: set VVCD_SHARED.")
     use_one_thread()
+    failed = []
     for name in names or FIGURES:
-        started_s = time.monotonic()
-        module, function = FIGURES[name].split(".")
-        text = getattr(import_module(f"tests.benchmarks.{module}"), function)().strip()
-        print(f"{name} ({time.monotonic() - started_s:.0f} s)\n\n{text}\n", flush=True)
-        marks = re.compile(f"(?s)<!-- {name} -->.*?<!-- /{name} -->")
-        block = f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
-        for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
-            if len(parts := marks.split(page.read_text())) > 1:
-                page.write_text(block.join(parts))
+        try:
+            write_in_docs(name, measure(name))
+        except Exception:  # the others still run, as they share studies that take minutes
+            traceback.print_exc()
+            failed.append(name)
+    if failed:
+        sys.exit(f"Not measured: {', '.join(failed)}.")
 
 
 if __name__ == "__main__":

@@ -2,15 +2,13 @@
 
 import json
 import re
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks.support import table
+from tests.benchmarks.support import measured, table
 from tests.support import BIN, CASE, SHARED, referee, spread_day
 from vvcd.cli.init import write_site
 
@@ -24,6 +22,15 @@ DAYS = (
 )
 PAPER, AS_BUILT = CASE / "feeder.dss", CASE / "as-built.dss"
 HEADER = ["out of band", "tap steps", "loss"]
+WRITES = {"curves": "curves", "set points": "setpoint_writes", "renewals": "lease_renewals"}
+WRONG = {"plant": AS_BUILT, "meter_error": 0.2}
+STRATEGIES = {
+    "`local`": {"strategy": "local"},
+    "`volt-var`": {"strategy": "volt-var"},
+    "`shi-baran`": {"strategy": "shi-baran"},
+    "**`adaptive`**": {},
+    '`adaptive`, `dispatch = "setpoint"`': {"dispatch": "setpoint"},
+}
 
 
 @contextmanager
@@ -33,35 +40,63 @@ def scratch():
 
 
 @cache
-def study(day, strategy="adaptive", feeder=PAPER, plant=None, seed=1, objective="loss", **options):
+def _spread_text(feeder, day, seed):
+    with scratch() as folder:
+        return spread_day(feeder, day, folder, seed).read_text()
+
+
+def day_file(feeder, day, folder, seed=1):
+    (path := folder / f"{day}.csv").write_text(_spread_text(feeder, day, seed))
+    return path
+
+
+def site_file(feeder, folder, **control):
+    """What `vvcd init` writes, but for the settings given."""
+    path = write_site(feeder, folder)
+    for key, value in control.items():
+        if value:
+            text, edits = re.subn(
+                rf'(?m)^#? *{key} = "\w+"', f'{key} = "{value}"', path.read_text()
+            )
+            assert edits == 1
+            path.write_text(text)
+    return path
+
+
+@cache
+def study(
+    day,
+    strategy="adaptive",
+    feeder=PAPER,
+    plant=None,
+    seed=1,
+    objective=None,
+    dispatch=None,
+    **options,
+):
     """The referee's score, with the study's other figures. `plant` is a file, or edits to one."""
     with scratch() as folder:
-        site = write_site(feeder, folder)
-        text, edits = re.subn(
-            r'(?m)^#? *objective = "loss"', f'objective = "{objective}"', site.read_text()
-        )
-        assert edits == 1
-        site.write_text(text)
+        site = site_file(feeder, folder, objective=objective, dispatch=dispatch)
         if isinstance(plant, str):
             (folder / "plant.dss").write_text(f'Redirect "{feeder}"\n{plant}\n')
             plant = folder / "plant.dss"
         plant, trace = plant or feeder, folder / "trace.csv"
-        day = spread_day(feeder, day, folder, seed)
+        day = day_file(feeder, day, folder, seed)
         command = [BIN / "vvcd-sim", "study", site, "--day", day, "--plant", plant, "--json"]
         command += ["--strategy", strategy, "--trace", trace, "--seed", str(seed)]
         command += [f"--{key.replace('_', '-')}={value}" for key, value in options.items()]
-        done = subprocess.run(command, capture_output=True, text=True)
-        if done.returncode:
-            sys.exit(done.stderr)
-        own = json.loads(done.stdout)
+        text, processor_s, _ = measured(*command)
+        own = json.loads(text) | {"processor_s": processor_s}
         if "hours" in options:  # the referee takes only whole days
             return own
-        arguments = (
-            ("baseline", plant, day) if strategy == "local" else ("replay", plant, day, trace)
-        )
+        arguments = {
+            "local": ("baseline", plant, day),
+            "volt-var": ("baseline", plant, day, "--volt-var"),
+        }.get(strategy, ("replay", plant, day, trace))
         score = json.loads(referee(*arguments))
-    assert score["tap_steps"] == own["tap_steps"], (score, own)
-    assert abs(score["loss_kwh"] / own["loss_kwh"] - 1) < 0.005, (score, own)
+    if strategy != "volt-var":  # whose curve the referee and the study each solve in their own way
+        assert score["tap_steps"] == own["tap_steps"], (score, own)
+        assert abs(score["loss_kwh"] / own["loss_kwh"] - 1) < 0.005, (score, own)
     return own | score
 
 
@@ -82,11 +117,11 @@ def cells(*scores):
 
 
 def writes(*scores):
-    changes, renewals = (
-        sum(score[f"{key}_per_inverter"] for score in scores) / len(scores)
-        for key in ("setpoint_writes", "lease_renewals")
-    )
-    return f"{changes:.0f} + {renewals:.0f}" if changes else ""
+    means = {
+        name: sum(score[f"{key}_per_inverter"] for score in scores) / len(scores)
+        for name, key in WRITES.items()
+    }
+    return ", ".join(f"{mean:.0f} {name}" for name, mean in means.items() if round(mean))
 
 
 def summed(cases):
@@ -94,17 +129,15 @@ def summed(cases):
     for label, case in cases.items():
         scores = over_the_days(**case)
         rows.append([label, *cells(*scores), writes(*scores)])
-    return table(["", *HEADER, "writes per inverter a day: changes + renewals"], rows)
+    return table(["", *HEADER, "writes per inverter a day"], rows)
 
 
 def six_days():
     return summed(
         {
             "conventional control": {"strategy": "local", "plant": CASE / "conventional.dss"},
-            "`local`": {"strategy": "local"},
-            "`shi-baran`": {"strategy": "shi-baran"},
-            "**`adaptive`**": {},
-            "`adaptive`, wrong model and meters": {"plant": AS_BUILT, "meter_error": 0.2},
+            **STRATEGIES,
+            "`adaptive`, wrong model and meters": WRONG,
         }
     )
 
@@ -117,10 +150,8 @@ def each_day():
 def other_days():
     return summed(
         {
-            "seed 3": {"seed": 3},
             "seed 4, source at 1.013 pu": {"seed": 4, "plant": "Vsource.source.pu=1.013"},
-            "seed 5, source at 0.97 pu": {"seed": 5, "plant": "Vsource.source.pu=0.97"},
-            "seed 6, wrong model and meters": {"seed": 6, "plant": AS_BUILT, "meter_error": 0.2},
+            "seed 6, wrong model and meters": {"seed": 6, **WRONG},
         }
     )
 
@@ -132,6 +163,7 @@ def larger_feeders():
         "8,500-node, 12:00 to 13:00, `local`": hour | {"strategy": "local"},
         "8,500-node, 12:00 to 13:00, `adaptive`": hour,
         "123-node, `local`": day | {"strategy": "local"},
+        "123-node, `volt-var`": day | {"strategy": "volt-var"},
         "123-node, `adaptive`": day,
         '123-node, `adaptive`, `objective = "energy"`': day | {"objective": "energy"},
     }

@@ -1,4 +1,4 @@
-"""Memory over a simulated week, with one daemon that is never restarted."""
+"""Memory over simulated days, with one daemon that is never restarted."""
 
 import asyncio
 import gc
@@ -13,8 +13,8 @@ from vvcd.service.journal import Journal
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.study.bench import Bench
 
-DAYS = 7
-JOURNAL_MB = 1  # the least, so that the week reaches it
+DAYS = 4
+JOURNAL_MB = 1  # the least, so that the run reaches it
 
 
 def resident_mb():
@@ -22,10 +22,10 @@ def resident_mb():
     return int(status.partition("VmRSS:")[2].split()[0]) / 1024
 
 
-async def week(path):
+async def sizes_by_day(path, days):
     bench = Bench(small_site(), cloudy_day(1), journal=Journal(path, JOURNAL_MB))
     rows = []
-    for hour in range(24 * DAYS):
+    for hour in range(24 * days):
         silent = bench.rack.device(DEVICES[hour % len(DEVICES)])
         silent.inject(Fault("lost_reply"), on="read", times=20)
         for _ in range(360):
@@ -39,13 +39,13 @@ async def week(path):
     return rows
 
 
-def measure():
+def measure(days):
     with tempfile.TemporaryDirectory() as folder:
-        return asyncio.run(week(Path(folder) / "journal.sqlite"))
+        return asyncio.run(sizes_by_day(Path(folder) / "journal.sqlite", days))
 
 
-def run():
+def run(days=DAYS):
     """In a new process: a heap that other benchmarks have grown would hide a leak."""
     with get_context("spawn").Pool(1) as pool:
-        rows = pool.apply(measure)
+        rows = pool.apply(measure, [days])
     return table(["after day", "resident MB", "Python memory blocks", "journal MB"], rows)

@@ -11,6 +11,7 @@ from tests.benchmarks.days import scratch
 from tests.benchmarks.support import best_ms, table
 from tests.control.support import CASE_1_TAPS, Truth, local_kvar, make_site, var_problem
 from vvcd.control.adaptive.optimiser import Optimiser
+from vvcd.control.adaptive.situation import Situation
 from vvcd.control.adaptive.survey import full_authority, supposed_state
 from vvcd.control.paper.gradient import ENOUGH, compensate
 from vvcd.control.paper.tap_search import TapSearch
@@ -59,8 +60,9 @@ def quadratic_programs(station, problem, kvar):
     volts = problem.solve(kvar)[0]
     state = replace(supposed_state(station, 1, 0), point=problem.at(kvar), volts=volts, kvar=kvar)
     optimiser, margin_pu = Optimiser(station), np.full(len(volts), 5e-5)
+    now = Situation(station.band, state, full_authority(station), margin_pu, state.kw, state.kw)
     with patch.object(optimiser, "program", wraps=optimiser.program) as programs:
-        best = optimiser.optimise(state, full_authority(station), margin_pu, CASE_1_TAPS)[0]
+        best = optimiser.optimise(now, CASE_1_TAPS)
     return best.kvar, programs.call_count
 
 
@@ -98,8 +100,10 @@ def pruned_search():
         taps = rng.integers([-2, -4, -4, -4], [9, 13, 13, 13])
         problem = var_problem(station, load, sun, taps)
         volts, v_pu = problem.solve(0 * problem.kw)
+        if station.band.holds(v_pu):
+            continue
         _, violation, cost_kw = search.judge(problem.point, taps + every, volts, 0)
-        if station.band.holds(v_pu) or not (violation == 0).any():
+        if not (violation == 0).any():
             continue
         found = search.search_once(problem.point, volts, 0, network.lowest, network.highest)
         tried.append(found.tried)

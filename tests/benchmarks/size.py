@@ -1,13 +1,11 @@
 """`vvcd check` on generated feeders of growing size, beside OpenDSS's own compile and solve."""
 
-import os
 import random
-import subprocess
 import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks.support import table
+from tests.benchmarks.support import measured, table
 from tests.support import BIN
 from vvcd.cli.init import write_site
 
@@ -82,26 +80,14 @@ def _lateral(trunk, phase, poles, home_kw, chance):
     yield f"New Fuse.{trunk} Line.{trunk}p0 1 ratedcurrent=100"
 
 
-def _measured(*command):
-    """What it prints, its processor time and its peak MB, with those of its own children."""
-    process = subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
-    )
-    with process.stdout:
-        text = process.stdout.read()
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    assert not process.returncode, command
-    return text, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
-
-
 def run(sizes=SIZES):
     rows = []
     for size in sizes:
         with TemporaryDirectory() as folder:
             (feeder := Path(folder, "large.dss")).write_text(large_feeder(size))
             site = write_site(feeder, Path(folder))
-            opendss_s = float(_measured(sys.executable, "-c", OPENDSS_ALONE, feeder)[0])
-            text, check_s, peak_mb = _measured(BIN / "vvcd", "check", site)
+            opendss_s = float(measured(sys.executable, "-c", OPENDSS_ALONE, feeder)[0])
+            text, check_s, peak_mb = measured(BIN / "vvcd", "check", site)
         nodes, inverters = (
             int(text.split(mark)[1].split()[0]) for mark in ("large:", "Inverters:")
         )

@@ -1,43 +1,37 @@
-"""How long a day, a decision and a start take."""
+"""How long a decision and a start take."""
 
 import asyncio
+import os
 import re
-import resource
-import subprocess
 import time
-from functools import partial
 from pathlib import Path
 from statistics import median
-from timeit import repeat
 from unittest.mock import patch
 
-from tests.benchmarks.days import PAPER, scratch
+from tests.benchmarks.days import PAPER, day_file, scratch
 from tests.benchmarks.support import table
 from tests.control.support import make_site
 from tests.processes import Substation, until
-from tests.support import BIN, SHARED, spread_day
+from tests.support import SHARED
 from vvcd.control.controller import Controller
 from vvcd_sim.days.file import read_day
 from vvcd_sim.study.bench import Bench
 
-FEEDERS = (PAPER, SHARED / "feeders" / "ieee123-pv.dss", SHARED / "feeders" / "ieee8500-pv.dss")
+# Each with the minutes to time it for, from noon on a cloudy day.
+FEEDERS = {
+    PAPER: 60,
+    SHARED / "feeders" / "ieee123-pv.dss": 60,
+    SHARED / "feeders" / "ieee8500-pv.dss": 15,
+}
+CONTROLS = {
+    "`adaptive`, curves": {"dispatch": "curve"},
+    "`adaptive`, set points": {"dispatch": "setpoint"},
+    "`shi-baran`": {"strategy": "shi-baran"},
+}
 
 
-def day_time(runs=3):
-    rows = []
-    with scratch() as folder:
-        site, day = make_site(folder), spread_day(PAPER, "summer-broken", folder)
-        for strategy in ("adaptive", "shi-baran", "local"):
-            command = [BIN / "vvcd-sim", "study", site.path, "--day", day, "--strategy", strategy]
-            run = partial(subprocess.run, command, check=True, capture_output=True)
-            times_s = repeat(run, number=1, repeat=runs)
-            rows.append([f"`{strategy}`", f"{min(times_s):.1f} s", f"{max(times_s):.1f} s"])
-    header = ["`vvcd-sim study` of summer-broken", f"fastest of {runs}", "slowest"]
-    return table(header, rows)
-
-
-async def think_times(site, day):
-    """Milliseconds from a poll's samples to its commands, through a cloudy hour."""
+async def think_times(site, day, minutes):
+    """Milliseconds from a poll's samples to its commands."""
     times, think = {"poll": [], "var": [], "tap": []}, Controller.think
 
     def timed(*arguments):
@@ -51,8 +45,8 @@ async def think_times(site, day):
     bench = Bench(site, day, start_s=12 * 3600, warm_up_s=300)
     await bench.run(300)
     with patch.object(Controller, "think", timed):
-        await bench.run(3600)
-    return [f"{median(ms):,.1f} / {max(ms):,.0f} ms" for ms in times.values()]
+        await bench.run(60 * minutes)
+    return [f"{median(ms):,.1f} / {max(ms):,.0f} ms" if ms else "" for ms in times.values()]
 
 
 def start_up(feeder, folder):
@@ -68,35 +62,39 @@ def start_up(feeder, folder):
     return [f"{took_s:.1f} s", f"{int(peak_kb) / 1024:.0f} MB"]
 
 
-def decisions():
-    rows = []
-    for feeder in FEEDERS:
-        for strategy in ("adaptive", "shi-baran"):
-            with scratch() as folder:
-                site = make_site(folder, feeder, strategy=strategy)
-                day = read_day(spread_day(feeder, "summer-broken", folder))
-                row = [feeder.stem.replace("feeder", "the paper's"), len(site.inverter)]
-                row += [f"`{strategy}`", *asyncio.run(think_times(site, day))]
-                rows.append(
-                    row + (start_up(feeder, folder) if strategy == "adaptive" else ["", ""])
-                )
+def feeder_rows(feeder, minutes):
+    with scratch() as folder:
+        site, day = make_site(folder, feeder), read_day(day_file(feeder, "summer-broken", folder))
+        name, started = feeder.stem.replace("feeder", "the paper's"), start_up(feeder, folder)
+        for label, settings in CONTROLS.items():
+            varied = site.model_copy(update={"control": site.control.model_copy(update=settings)})
+            times = asyncio.run(think_times(varied, day, minutes))
+            yield [name, f"{len(site.inverter):,}", label, *times, *started]
+            started = ["", ""]
+
+
+def decisions(feeders=FEEDERS):
+    rows = [row for feeder, minutes in feeders.items() for row in feeder_rows(feeder, minutes)]
     header = ["feeder", "inverters", "strategy", "poll", "Var decision", "tap decision"]
     return table([*header, "start-up", "memory"], rows)
 
 
-def keeping_up(minutes=2):
+def busy_s(processes):
+    """Their processor time so far: fields 14 and 15 of /proc/PID/stat."""
+    stats = (Path(f"/proc/{p.pid}/stat").read_text().rpartition(")")[2].split() for p in processes)
+    return sum(int(fields[11]) + int(fields[12]) for fields in stats) / os.sysconf("SC_CLK_TCK")
+
+
+def keeping_up(seconds=30):
     """Two processes at sixty times real time, through load-drop's midday."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
     with scratch() as folder, Substation(folder, speed=60) as substation:
-        started_s = time.monotonic()
         substation.start_devices("--day", SHARED / "days" / "load-drop.csv", "--start", "11:00")
         substation.start_daemon()
         first = substation.metrics()["vvcd_cycles_total", "poll"]
-        time.sleep(60 * minutes)
+        before_s = busy_s(substation.processes)
+        time.sleep(seconds)
+        share = f"{(busy_s(substation.processes) - before_s) / seconds:.0%} of one core"
         polls = substation.metrics()["vvcd_cycles_total", "poll"] - first
         alarms = len(substation.status()["alarms"])
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    busy_s = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    share = f"{busy_s / (time.monotonic() - started_s):.0%} of one core"
     header = ["polls due", "polls made", "alarms", "both processes together"]
-    return table(header, [[360 * minutes, f"{polls:.0f}", alarms, share]])
+    return table(header, [[6 * seconds, f"{polls:.0f}", alarms, share]])

@@ -1,32 +1,16 @@
-"""What the daemon's cycle and drivers add to a studied day."""
+"""What the daemon's cycle and drivers add to a studied day. It shares the six days' runs."""
 
-import time
-
-from tests.benchmarks.days import PAPER, scratch
+from tests.benchmarks.days import STRATEGIES, each, study
 from tests.benchmarks.support import table
-from tests.control.support import make_site
-from tests.support import spread_day
-from vvcd_sim.days.file import read_day
-from vvcd_sim.study.run import run_study
 
-CASES = {
-    "`local`: the bare plant": ("local", "setpoint"),
-    "`volt-var`": ("volt-var", "setpoint"),
-    "`adaptive`, curves": ("adaptive", "curve"),
-    "`adaptive`, set points": ("adaptive", "setpoint"),
-    "`shi-baran`": ("shi-baran", "setpoint"),
-}
+DAY = "summer-broken"
 
 
-def run(hours=24):
-    times_s = {}
-    for name, (strategy, dispatch) in CASES.items():
-        with scratch() as folder:
-            site = make_site(folder, dispatch=dispatch)
-            day = read_day(spread_day(PAPER, "summer-broken", folder))
-            started_s = time.process_time()
-            run_study(site, day, strategy=strategy, duration_s=round(3600 * hours))
-            times_s[name] = time.process_time() - started_s
-    bare_s = next(iter(times_s.values()))
-    rows = [[name, f"{s:.1f} s", f"{s / bare_s:.1f}"] for name, s in times_s.items()]
-    return table(["a study of summer-broken", "processor time", "times the bare plant"], rows)
+def run():
+    start_s = study(DAY, "local", hours=0.01)["processor_s"]
+    scores = each([{"day": DAY, **case} for case in STRATEGIES.values()])
+    times_s = {name: score["processor_s"] for name, score in zip(STRATEGIES, scores, strict=True)}
+    bare_s = times_s["`local`"] - start_s
+    rows = [[name, f"{s:.1f} s", f"{(s - start_s) / bare_s:.1f}"] for name, s in times_s.items()]
+    header = ["processor time", f"times `local`, without the {start_s:.1f} s of starting"]
+    return table([f"`vvcd-sim study` of {DAY}", *header], rows)
