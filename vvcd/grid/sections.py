@@ -30,7 +30,7 @@ class Sections:
             for name in switches
         }
         # A switch that leads to nothing, not even to another switch, changes no reading.
-        uses = [self._sources, section[normal.legs.incidence.indices]]
+        uses: list[Ints] = [self._sources, section[normal.legs.incidence.indices].astype(np.intp)]
         uses += [np.unique(ends) for ends in self._ends.values()]
         leads_on = np.bincount(np.concatenate(uses), minlength=self._count) > 1
         self._telling = [n for n in self._closed if leads_on[self._ends[n]].all(axis=0).any()]

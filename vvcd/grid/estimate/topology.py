@@ -20,6 +20,7 @@ from vvcd.grid.network import TYPICAL_LOAD, Network
 from vvcd.grid.switching import Configuration, on, rough_volts, switched
 
 MOST_FITS = 4
+DISTINCT = 10  # a candidate whose readings differ by less chi-squared could prove nothing
 ROUGH_PASSES = 3  # leave the screen's voltages within about a sensor's error
 PROMISING = 1.2  # times the best misfit so far: the screen is too rough to rule out less
 
@@ -45,7 +46,7 @@ class Inquiry:
         """Of the configuration in force, and of the candidates that were worth a full estimate."""
         judge = Lenience(self.evidence, self.witnesses)
         misfits = {self.moved: Misfit(judge.misfit(self.evidence.error), self.evidence.misfit)}
-        errors, best = self._rough_errors([self.moved, *candidates]), self.moved
+        errors, best = self._distinct(self._rough_errors([self.moved, *candidates])), self.moved
         for _ in range(MOST_FITS):
             rough = {moved: judge.misfit(error) for moved, error in errors.items()}
             untried = sorted((m for m in rough if m not in misfits), key=rough.__getitem__)
@@ -63,6 +64,15 @@ class Inquiry:
                 if misfits[moved] < misfits[best]:  # its slopes now screen better
                     best, judge = moved, its_judge
         return misfits
+
+    def _distinct(self, errors: dict[Configuration, Floats]) -> dict[Configuration, Floats]:
+        """Without those that move more switches and would read all but the same."""
+        own, fit = errors.get(self.moved, 0), self.evidence.fit
+        return {
+            moved: error
+            for moved, error in errors.items()
+            if moved <= self.moved or (error - own) @ fit.weigh(error - own) > DISTINCT
+        }
 
     def _rough_errors(self, candidates: Iterable[Configuration]) -> dict[Configuration, Floats]:
         errors = {}
