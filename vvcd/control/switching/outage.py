@@ -79,4 +79,4 @@ class Darkness:
 
 def _terminal_volts(reading: InverterReading | StepperReading | MeterReading) -> Phases:
     """A tripped inverter's are not fit for the estimate, but they show that its line is live."""
-    return (*reading.volts, getattr(reading, "idle_v", None))
+    return (*reading.volts, reading.idle_v if isinstance(reading, InverterReading) else None)

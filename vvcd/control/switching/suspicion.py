@@ -75,7 +75,7 @@ class Suspicion:
         if self.aroused and not self.unexplained:
             self._jumped_s = now_s
         sudden = self.aroused and self.widespread and self._usual is not None
-        usual = max(self._usual or 0, self._readings)
+        usual = self._readings if self._usual is None else self._usual
         early = 0 < self._polls < (LASTING_POLLS if sudden else JUMP_POLLS)
         return Standard(self._misfit, usual, self._readings, sudden and not early, early)
 
