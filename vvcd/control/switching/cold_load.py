@@ -12,6 +12,7 @@ from vvcd.grid.switching import on
 COLD_LOAD = 1.2  # times the usual: thermostats have lost their diversity
 COLD_TIMES, LONGEST_S = 6, 3600  # it may last this many times as long as the outage did
 PV_WAIT_S = 300  # until the PV is back, the low end needs all of the band
+ENOUGH_PU = 0.002  # and no more than this inside it: a further step would soon be taken back
 MOST_PU = 0.015  # of headroom, so that most of the band is left
 ROOM_PU = 0.015  # it is kept only once the lowest node is this far inside, and while it stays in
 
@@ -35,6 +36,11 @@ class ColdLoad:
     @property
     def expected(self) -> bool:
         return self._back_s < inf
+
+    def can_wait(self, state: FeederState, now_s: float) -> bool:
+        """The PV is about to raise the voltages, and they are high enough until then."""
+        room_pu = (state.v_pu - self._station.band.low_pu).min()
+        return self.expected and now_s < self._back_s + 2 * PV_WAIT_S and room_pu > ENOUGH_PU
 
     def watch(self, state: FeederState, now_s: float) -> None:
         if now_s < self._back_s + PV_WAIT_S:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from vvcd.control.cascade import directions
 from vvcd.control.plan import Authority, Plan, Strategy
 from vvcd.control.station import Station
 from vvcd.control.switching.cold_load import ColdLoad
@@ -42,6 +43,9 @@ class Pilot:
         if waiting:
             neither = np.zeros_like(authority.can_lower)
             authority = narrowed(authority, state.point.positions, neither, neither)
+        elif self._cold_load.can_wait(state, now_s):
+            raises = directions(self._aim.network)
+            authority = narrowed(authority, state.point.positions, raises > 0, raises < 0)
         if not (restoration := self._restoration):
             return self.strategy.decide(state, authority, due, now_s)
         plan = self.strategy.decide(state, restoration.narrow(state, authority), due, now_s)

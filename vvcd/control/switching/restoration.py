@@ -19,7 +19,7 @@ from vvcd.values import Event
 
 OVERSHOOT = 3  # a high voltage harms equipment, so it counts this many times a low one
 WORTH_PU = 0.002  # a step must take this much off the excess that the restoration would bring
-ROOM_PU = 0.008  # and leave the live nodes more than a step inside the band
+ROOM_PU = 0.015  # and leave the live nodes this far inside the band, or the strategy would undo it
 THREAT_PU = 0.003  # with a live node this near a limit, the present comes first
 TELLING_LOAD = 0.1  # of the nameplate: with less alive, its level says little about the rest
 MOST_MOVES = 32
