@@ -1,6 +1,7 @@
 """The strategy, and what switching asks of it: to wait, to expect a restoration, to keep room."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -46,6 +47,12 @@ class Pilot:
         elif self._cold_load.can_wait(state, now_s):
             raises = directions(self._aim.network)
             authority = narrowed(authority, state.point.positions, raises > 0, raises < 0)
+        if not (starting := self._cold_load.starting(now_s)):
+            return self._plan(state, authority, due, now_s)
+        plan = self._plan(state, authority.without(starting), due, now_s)
+        return replace(plan, left_alone={**plan.left_alone, **starting})
+
+    def _plan(self, state: FeederState, authority: Authority, due: set[Loop], now_s: float) -> Plan:
         if not (restoration := self._restoration):
             return self.strategy.decide(state, authority, due, now_s)
         plan = self.strategy.decide(state, restoration.narrow(state, authority), due, now_s)
