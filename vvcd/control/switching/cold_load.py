@@ -15,7 +15,7 @@ PV_WAIT_S = 300  # until the PV is back, the low end needs all of the band
 STARTED_S = 420  # by then each has the output for vars, which it would else give all at once
 ENOUGH_PU = 0.002  # and no more than this inside it: a further step would soon be taken back
 FALLEN = 0.9  # of the cold load: it is going, and the headroom has done its work
-MOST_PU = 0.015  # of headroom, so that most of the band is left
+MOST_PU = 0.01  # of headroom, so that most of the band is left
 ROOM_PU = 0.015  # it is kept only once the lowest node is this far inside, and while it stays in
 
 

@@ -92,13 +92,14 @@ class Restoration:
         down, up = (~self._dead | (~stuck & (way * self._raises < 0)) for way in (-1, 1))
         allowed = narrowed(authority, positions, down, up)
         most_pu = np.maximum(band.excess_pu(state.v_pu) + WORTH_PU / 2, -ROOM_PU)
+        price_pu = np.where(self._dead, WORTH_PU / 2, WORTH_PU)  # a dead one disturbs nobody
         steps = 0 * positions
         for _ in range(MOST_MOVES):
             tries = steps + self._moves
             fits = (allowed.lowest <= positions + tries) & (positions + tries <= allowed.highest)
             safe = band.excess_pu(state.v_pu + tries @ reach_pu) <= most_pu
             tries = np.vstack([steps, tries[fits.all(axis=1) & safe.all(axis=1)]])
-            best = np.argmin(self._excess_pu(tries) + WORTH_PU * np.abs(tries).sum(axis=1))
+            best = np.argmin(self._excess_pu(tries) + np.abs(tries) @ price_pu)
             if not best:
                 break
             steps = tries[best]
