@@ -4,6 +4,7 @@ import asyncio
 import multiprocessing
 import statistics
 import time
+from itertools import cycle
 
 from pymodbus.client import AsyncModbusTcpClient
 
@@ -50,9 +51,11 @@ def poller(fleet):
 
 
 def commander(fleet, site):
-    commands = [Command(entry.name, "vars", -10) for entry in site.inverter]
+    """Two set points take turns, since the same one again would only renew the lease."""
+    turns = cycle([[Command(e.name, "vars", kvar) for e in site.inverter] for kvar in (-10, -5)])
 
     async def command():
+        commands = next(turns)
         assert all(outcome.result == "done" for outcome in await fleet.send(commands, 120))
 
     return command
@@ -71,14 +74,15 @@ async def over_loopback(site):
             reply = await clients[port].read_holding_registers(address, count=count, device_id=unit)
             assert reply.registers[0] == 701
 
+    command = commander(fleet, site)
     rows = {
         "vvcd: the first poll, with discovery": await timed(poller(fleet), 1),
         "vvcd: a poll": await timed(poller(fleet), SWEEPS),
         "bare pymodbus: the same reads, not decoded": await timed(
             lambda: asyncio.gather(*map(bare_gateway, clients)), SWEEPS
         ),
-        "vvcd: taking every inverter over": await timed(commander(fleet, site), 1),
-        "vvcd: a new set point for each, read back": await timed(commander(fleet, site), SWEEPS),
+        "vvcd: taking every inverter over": await timed(command, 1),
+        "vvcd: a new set point for each, read back": await timed(command, SWEEPS),
     }
     await fleet.close()
     for client in clients.values():
