@@ -42,7 +42,7 @@ class Network:
         self.reach_pu = self.step_response(self.typical, self.typical_volts)[0]
 
     def _sunny_loss_kw(self) -> float:
-        """In full sun at the typical load, scaled up from a point that is sure to have a solution."""
+        """In full sun at the typical load, scaled up from a point that surely has a solution."""
         sunny = self.injecting(self.typical, self.peak_kw)
         scaled = replace(sunny, power_kva=SMALL * sunny.power_kva)
         losses_kw = [

@@ -15,6 +15,8 @@ from vvcd.grid.model import Floats, Ints
 from vvcd.grid.own_controls import settle_positions
 from vvcd.values import Alarm
 
+READIER_PU = 0.006  # than the own controls, which may stand anywhere in their deadband
+LEAST_PU = 0.01  # an allowance this wide ends the taps' pursuit of a node that is only just out
 ENOUGH = 3  # times the least violation, which high and low nodes shared: one side must bear it all
 ROUNDS = 2  # of the regulators answering the inverters, and the inverters the regulators
 
@@ -26,25 +28,31 @@ class Allowance:
 
     def review(self, now: Situation, best: Forecast) -> None:
         """`best` is the nearest that the feeder came to the band with no allowance."""
-        conflict_pu = now.band.excess_pu(best.v_pu).max()
-        alone_pu = None if now.band.holds(best.v_pu) else self.excess_pu(self.left_alone(now))
-        self.granted_pu = None if alone_pu is None else np.minimum(alone_pu, ENOUGH * conflict_pu)
+        self.granted_pu = None
+        if not now.band.holds(best.v_pu):
+            most_pu = max(ENOUGH * now.band.excess_pu(best.v_pu).max(), LEAST_PU)
+            alone_pu = now.band.excess_pu(self._left_alone(now).v_pu)
+            self.granted_pu = _unless_none(alone_pu.clip(0, most_pu))
 
-    def excess_pu(self, forecast: Forecast) -> Floats | None:
-        excess_pu = np.maximum(self._station.band.excess_pu(forecast.v_pu), 0)
-        return excess_pu if excess_pu.max() > BAND_TOLERANCE_PU else None
+    def in_sun(self, now: Situation, kw: Floats) -> Floats | None:
+        """For the moment that the output changes to `kw`, before any regulator has answered."""
+        alone = self._left_alone_at(now, kw, self._left_alone(now).point.positions)
+        band, v_pu = now.band, alone.v_pu
+        is_high = v_pu - band.low_pu > band.high_pu - v_pu
+        worst_pu = np.where(is_high, (v_pu - band.high_pu).max(), (band.low_pu - v_pu).max())
+        return _unless_none((worst_pu - READIER_PU).clip(0))
 
-    def left_alone(self, now: Situation) -> Forecast:
+    def _left_alone(self, now: Situation) -> Forecast:
         """The feeder once every device has settled on its own control."""
-        at = self.left_alone_at(now, now.state.kw, now.positions)
+        at = self._left_alone_at(now, now.state.kw, now.positions)
         for _ in range(ROUNDS):
             positions = settle_positions(self._station.network, at.point, at.volts)
             if (positions == at.point.positions).all():
                 break
-            at = self.left_alone_at(now, now.state.kw, positions)
+            at = self._left_alone_at(now, now.state.kw, positions)
         return at
 
-    def left_alone_at(self, now: Situation, kw: Floats, positions: Ints) -> Forecast:
+    def _left_alone_at(self, now: Situation, kw: Floats, positions: Ints) -> Forecast:
         """The feeder with this sun and these taps, and every inverter on its own control."""
         own, authority, state = self._optimiser.own_control, now.authority, now.state
         kw, kvar = own.alone(authority, kw, state.kvar)
@@ -72,3 +80,7 @@ class Allowance:
             "add its bus to ignore_buses."
         )
         return (Alarm("out_of_band", name, text),)
+
+
+def _unless_none(allowance_pu: Floats) -> Floats | None:
+    return allowance_pu if allowance_pu.max() > BAND_TOLERANCE_PU else None

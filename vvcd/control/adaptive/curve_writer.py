@@ -102,7 +102,7 @@ class CurveWriter:
         return np.asarray(change > min(SAME, change.max() / 4))
 
     def _safer(self, now: Situation, curves: Curves, able: Bools, extremes: list[Extreme]) -> Bools:
-        """The inverters whose curves in force would let a node out of band where new ones would not."""
+        """The inverters whose new curves would hold a node better, where the old let it out."""
         own, authority, feedback = self._own, now.authority, feedback_of(self._station)
         limits = var_limits_kvar(authority.ratings, now.state.kw, authority.vars_first)
 

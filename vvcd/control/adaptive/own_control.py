@@ -79,9 +79,8 @@ class OwnControl:
         """The kW and kvar at each one's own power factor, if vvcd held nothing."""
         readings = authority.readings
         factor = np.array([(r and r.own_power_factor) or 1 for r in readings], dtype=float)
-        first = np.array([bool(r and r.own_vars_first) for r in readings], dtype=bool)
         ours = np.array([r is not None for r in readings], dtype=bool)
-        kw = np.where(first, np.minimum(kw, authority.ratings.rating_kva * np.abs(factor)), kw)
+        kw = np.minimum(kw, authority.ratings.rating_kva * np.abs(factor))  # as IEEE 1547 asks
         own_kvar = kw * np.sqrt(1 - factor**2) / factor
         return kw, np.where(ours, own_kvar.clip(*var_limits_kvar(authority.ratings, kw)), kvar)
 
@@ -91,7 +90,7 @@ def why_left_alone(reading: InverterReading, control: Control, peak_kw: float) -
     if reading.own_curve and reading.why_no_curves and control.dispatch == "curve":
         return "its own volt-var curve answers faster than fixed vars could"
     factor, kva = reading.own_power_factor or 1, reading.rating_kva
-    if factor < 0 and reading.own_vars_first and kva and not control.curtail:
+    if factor < 0 and kva and not control.curtail:
         own_kvar = min(peak_kw / -factor, kva) * (1 - factor**2) ** 0.5
         if own_kvar > max(kva**2 - peak_kw**2, 0) ** 0.5:
             return "at full sun its own power factor absorbs more vars than vvcd could ask for"

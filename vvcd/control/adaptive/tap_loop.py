@@ -1,7 +1,9 @@
 """The tap loop: when the Var loop escalates to it, and the move that it then makes."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +11,13 @@ import numpy as np
 from vvcd.control.adaptive.allowance import Allowance
 from vvcd.control.adaptive.margin import Margins
 from vvcd.control.adaptive.optimiser import Forecast, Optimiser
-from vvcd.control.adaptive.program import VarProgram
 from vvcd.control.adaptive.situation import LastAttempt, Situation
 from vvcd.control.adaptive.standoff import Standoff
-from vvcd.control.adaptive.tap_search import descend
+from vvcd.control.adaptive.tap_search import Scenario, descend
 from vvcd.control.cascade import neighbour_moves
 from vvcd.control.plan import Move, tap_decision
 from vvcd.control.station import Station
+from vvcd.errors import NoSolutionError
 from vvcd.grid.model import Ints
 from vvcd.values import Event
 
@@ -26,6 +28,8 @@ PAYBACK_H = 2.0  # a step must earn its price within about the time that a load 
 TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012  # default prices, in hours of the station's stake
 ENERGY_PRICE = 0.6  # of a stake that loads have raised, or a light load would never be worth a step
 EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
+LIGHTER_LOAD = 0.25  # of the peak: by the time of full sun, the load may have fallen this much
+READY_WEIGHT, READY_STIFFNESS = 0.01, 0.5  # of full sun: its voltages count, and hardly its loss
 SAME_SUN = 0.02  # of the peak output: an extreme this near the present needs no look of its own
 EXTREME_STIFFNESS = 0.005  # softer than any search for the present, which it must not override
 
@@ -152,27 +156,42 @@ class TapLoop:
             return start
         polls, stiffness = urgency
         roomy = replace(now, margin_pu=self._margins.margin_pu(now.state, authority, polls))
-        scenarios = [
-            (EXTREME_WEIGHT, program) for program in self._extremes(roomy.unrationed(), positions)
-        ]
-        present = self._optimiser.program(roomy, start, stiffness)
-        scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), present))
-        target = descend(
-            self._station, self._neighbours, authority, start, scenarios, self._price_kw
+        scenarios = list(self._recent_extremes(roomy.unrationed(), positions))
+        weight = 1 - EXTREME_WEIGHT * len(scenarios)
+        scenarios.append((weight, self._optimiser.program(roomy, start, stiffness)))
+        search = partial(
+            descend, self._station, self._neighbours, authority, start, price_kw=self._price_kw
         )
+        target = search(scenarios)
+        if full_sun := self._full_sun(now.unrationed(), positions, target):
+            target = search([*scenarios, full_sun])
         return start if (target == positions).all() else self._optimiser.optimise(now, target)
 
-    def _extremes(self, now: Situation, positions: Ints) -> Iterator[VarProgram]:
-        """No tap can follow a cloud's edge: be as ready for one as the own controls would be."""
-        optimiser, allowance, own_positions = self._optimiser, self._allowance, None
-        for kw in (now.dull_kw, now.bright_kw):
-            if np.abs(kw - now.state.kw).sum() <= SAME_SUN * self._station.network.peak_kw.sum():
-                continue
-            then = replace(now, allowance_pu=None)
-            at = optimiser.optimise(then, positions, kw)
-            if not now.band.holds(at.v_pu):
-                if own_positions is None:
-                    own_positions = allowance.left_alone(now).point.positions
-                alone = allowance.left_alone_at(now, kw, own_positions)
-                then = replace(now, allowance_pu=allowance.excess_pu(alone))
-            yield optimiser.program(then, at, EXTREME_STIFFNESS)
+    def _recent_extremes(self, now: Situation, positions: Ints) -> Iterator[Scenario]:
+        """The dullest and the brightest recent sun, which will probably return."""
+        for kw in (self._margins.dullest_kw, self._margins.brightest_kw):
+            if np.abs(kw - now.state.kw).sum() > SAME_SUN * self._station.network.peak_kw.sum():
+                at = self._optimiser.optimise(replace(now, allowance_pu=None), positions, kw)
+                allowance_pu = None if now.band.holds(at.v_pu) else self._allowance.in_sun(now, kw)
+                then = replace(now, allowance_pu=allowance_pu)
+                yield EXTREME_WEIGHT, self._optimiser.program(then, at, EXTREME_STIFFNESS)
+
+    def _full_sun(self, now: Situation, positions: Ints, target: Ints) -> Scenario | None:
+        """The sun may come out faster than any tap can follow, and leave the inverters no vars.
+
+        If `target` is less ready for that than the feeder's own controls, this scenario mends it.
+        """
+        kw = np.minimum(self._station.network.peak_kw, now.authority.ratings.rating_kva)
+        if (kw - now.state.kw).sum() <= SAME_SUN * kw.sum():
+            return None
+        lighter_pu = LIGHTER_LOAD * self._optimiser.sensitivity(now.state, now.authority).load_pu
+        then = replace(now, state=replace(now.state, offset_pu=now.state.offset_pu + lighter_pu), allowance_pu=None)
+        with suppress(NoSolutionError):
+            at = self._optimiser.optimise(then, target, kw)
+            if now.band.holds(at.v_pu):
+                return None
+            then = replace(then, allowance_pu=self._allowance.in_sun(then, kw))
+            if then.margin_taken(at.v_pu).max() > 1:
+                at = self._optimiser.optimise(then, positions, kw)
+                return READY_WEIGHT, self._optimiser.program(then, at, READY_STIFFNESS)
+        return None

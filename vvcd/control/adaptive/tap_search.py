@@ -17,13 +17,15 @@ MAX_ROUNDS = 10  # each moves a stepper by one step at most; a longer way takes 
 HYSTERESIS = 0.2
 MAX_TRIED = 24  # in each round, of the settings whose lower bound still promises a gain
 
+Scenario = tuple[float, VarProgram]  # its weight, and the Var problem in some sun
+
 
 def descend(
     station: Station,
     moves: Ints,
     authority: Authority,
     now: Forecast,
-    scenarios: Sequence[tuple[float, VarProgram]],
+    scenarios: Sequence[Scenario],
     price_kw: Floats,
     hysteresis: float = HYSTERESIS,
 ) -> Ints:
