@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from vvcd.control.safety.leases import MANY_FAILURES
 from vvcd.control.safety.limiter import Limiter
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import Station
@@ -59,13 +58,8 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     for name, why in snapshot.down.items():
         if why != NOT_ASKED:
             yield Alarm("device_down", name, f"{name} is down: {why}.")
-    for name, failure in limiter.failures.items():
-        why = failure.detail
-        if (
-            failure.own_times >= MANY_FAILURES
-            and name in snapshot.trusted
-            and name not in limiter.locked
-        ):
+    for name, why in limiter.failures.lasting().items():
+        if name in snapshot.trusted and name not in limiter.locked:
             yield Alarm("device_down", name, f"{name} answers, but its commands fail: {why}.")
     for name, why in snapshot.doubted.items():
         yield Alarm("bad_data", name, f"{name} is not believed: {why}.")

@@ -28,6 +28,10 @@ class Budget:
     def spend(self, now_s: float) -> None:
         self.spent_s = [*(at_s for at_s in self.spent_s if now_s - at_s < DAY_S), now_s]
 
+    def date(self, at_s: float) -> None:
+        """The latest was spent only then: the journal and a busy link may have taken their time."""
+        self.spent_s[-1] = at_s
+
     def refund(self) -> None:
         self.spent_s.pop()
 

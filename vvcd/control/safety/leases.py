@@ -1,16 +1,10 @@
-"""Which devices vvcd holds, which are due for renewal, and which commands keep failing."""
+"""Which devices vvcd holds, and which are due for renewal or for another release."""
 
 from collections.abc import Iterator
 from math import inf
-from typing import NamedTuple
-
-from vvcd.values import NO_TURN
 
 RENEWALS = 3  # in each lease, so that two in a row may be lost
 RETRY_S = 60  # from the second command in a row that fails, and between releases that do not take
-MANY_FAILURES = 3  # in a row. They raise an alarm, and lock out a device that only pretends
-# A device whose commands have failed for so long is left to its own control for so long.
-GIVE_UP_S, COOL_OFF_S = 300, 900
 
 
 class Leases:
@@ -20,9 +14,7 @@ class Leases:
         self._lease_s = lease_s
         self.granted_s: dict[str, float] = {}  # or last renewed
         self._released_s: dict[str, float] = {}  # or last asked to
-        self._releasing: set[str] = (
-            set()
-        )  # the first answer was unclear, as when a curve is adopted
+        self._releasing: set[str] = set()  # the first answer was unclear, as after a curve
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.granted_s)
@@ -47,6 +39,7 @@ class Leases:
 
     def note_grant(self, name: str, result: str, sent_s: float) -> None:
         self._released_s.pop(name, None)
+        self._releasing.discard(name)
         if result == "done":
             self.granted_s[name] = sent_s
         elif result == "unknown":  # it may be in force: ours to release, and due for renewal
@@ -59,43 +52,3 @@ class Leases:
         self._released_s[name] = sent_s
         if result == "done" or not self.running(name, sent_s):
             self.granted_s.pop(name, None)
-
-
-class Failure(NamedTuple):
-    action: str
-    times: int  # in a row
-    since_s: float
-    at_s: float
-    detail: str
-
-    @property
-    def own_times(self) -> int:
-        """To miss its turn on a slow line is no fault of the device."""
-        return 0 if self.detail == NO_TURN else self.times
-
-
-class Failures(dict[str, Failure]):
-    """By device: the latest failed command, until one of its kind succeeds."""
-
-    def note(self, name: str, action: str, result: str, detail: str, now_s: float) -> None:
-        last = self.get(name)
-        times, since_s = (last.times, last.since_s) if last else (0, now_s)
-        if result != "done":
-            self[name] = Failure(action, times + 1, since_s, now_s, detail)
-        elif last and last.action == action:
-            del self[name]
-
-    def forget_before(self, then_s: float) -> None:
-        for name in [name for name, failure in self.items() if failure.at_s <= then_s]:
-            del self[name]
-
-    def hopeless(self, now_s: float) -> list[str]:
-        return [
-            n
-            for n, f in self.items()
-            if f.times >= MANY_FAILURES and now_s - f.since_s >= GIVE_UP_S
-        ]
-
-    def waiting(self, now_s: float) -> set[str]:
-        """The devices that get no command just now."""
-        return {name for name, f in self.items() if f.own_times > 1 and now_s - f.at_s < RETRY_S}

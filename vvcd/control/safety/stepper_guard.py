@@ -21,7 +21,7 @@ class Pulse:
     direction: int
     sent_s: float
     acknowledged: bool = False  # if not, it may arrive late
-    inherited: bool = False  # from before a restart, so perhaps never sent
+    excused: bool = False  # it need not show: a restart, an outage or a release came between
 
 
 def tap_range(entry: TapChanger | Capacitor, stepper: Stepper) -> tuple[int, int]:
@@ -85,7 +85,7 @@ class StepperGuard:
             return None
         self.pulse = None
         if not pulse.acknowledged:
-            self.budget.spent_s[-1] = at_s
+            self.budget.date(at_s)
         asked = pulse.origin + pulse.direction
         if position == asked:
             self.operations += 1
@@ -93,7 +93,7 @@ class StepperGuard:
             self._resting = self._last if held else None
         elif held and position != pulse.origin:
             return f"it went from {pulse.origin} to {position} when asked for {asked}"
-        elif held and not pulse.inherited:
+        elif held and not pulse.excused:
             what = "a pulse" if pulse.acknowledged else "a pulse that it did not acknowledge"
             return f"it stayed at {position} for {self.entry.move_timeout_s:g} s after {what}"
         return None
@@ -136,10 +136,10 @@ class StepperGuard:
         self.budget.spend(now_s)
 
     def sent(self, now_s: float, acknowledged: bool) -> None:
-        """Its clocks start only now: the journal and a busy link may have taken their time."""
+        """Its clocks start only now."""
         assert self.pulse
         self.pulse = replace(self.pulse, sent_s=now_s, acknowledged=acknowledged)
-        self.budget.spent_s[-1] = now_s
+        self.budget.date(now_s)
 
     def withdraw(self) -> None:
         """The pulse surely never reached the device."""
@@ -147,8 +147,10 @@ class StepperGuard:
         self.budget.refund()
 
     def forget(self) -> None:
-        """Whatever it does from here on is its own control's doing."""
+        """It is released or has no supply, so what it does or fails to do is no fault."""
         self._resting, self._busy_s, self._stranded_s = None, inf, inf
+        if self.pulse and not self.pulse.excused:
+            self.pulse = replace(self.pulse, excused=True)
 
     def stored(self, now_s: float) -> dict[str, Any]:
         return {
@@ -163,4 +165,4 @@ class StepperGuard:
         self._moved_s = now_s - age_s
         if stored["pulse"]:
             origin, direction = stored["pulse"]
-            self.pulse = Pulse(origin, direction, now_s, inherited=True)
+            self.pulse = Pulse(origin, direction, now_s, excused=True)

@@ -137,8 +137,7 @@ class Unit:
             permit.acted = acted
             raise
         except (NoReplyError, asyncio.CancelledError):
-            if not self.link.instant:
-                self.link.close()  # or the write could still arrive, at any time
+            self.link.close()  # or the write could still arrive, at any time
             raise
         finally:
             permit.writing = False

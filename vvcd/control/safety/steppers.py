@@ -1,0 +1,163 @@
+"""Which way each tap changer and capacitor may go, by its guard and by its voltage."""
+
+from collections.abc import Collection, Iterator
+from math import inf, isnan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vvcd.control.cascade import directions
+from vvcd.control.plan import Authority, Plan
+from vvcd.control.safety.leases import Leases
+from vvcd.control.safety.stepper_guard import StepperGuard
+from vvcd.control.snapshot import Snapshot
+from vvcd.control.station import Station
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.model import Bools, Ints
+from vvcd.values import Command, Outcome, StepperReading
+
+
+class Voltage(NamedTuple):
+    """At a stepper, in pu. `measured` is NaN without a reading."""
+
+    measured: float
+    estimated: float
+    low: float
+    high: float
+
+    @property
+    def excess_pu(self) -> float:
+        """How far out of band it is by both accounts."""
+        both = (self.measured, self.estimated)
+        return 0 if isnan(self.measured) else max(min(both) - self.high, self.low - max(both))
+
+
+class Steppers:
+    def __init__(self, station: Station, leases: Leases) -> None:
+        self._leases = leases
+        self.guards = {
+            entry.name: StepperGuard(entry, station.feeder.steppers[station.steppers[entry.name]])
+            for entry in station.site.steppers
+        }
+        self.stepped_s = -inf
+        self.changed = False  # since it was last stored
+        self._strangers: dict[str, Any] = {}  # the budgets of devices that left the site file
+        self.follow(station)
+
+    def follow(self, station: Station) -> None:
+        self._station, self._raises = station, directions(station.network).tolist()
+
+    def observe(self, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
+        """Confirm pulses. Gives each stepper that misbehaves, and how."""
+        for name, guard in self.guards.items():
+            reading, pulse = snapshot.trusted.get(name), guard.pulse
+            if name in snapshot.dead:
+                guard.forget()
+            if not isinstance(reading, StepperReading):
+                guard.lose_sight()
+                continue
+            leased = self._leases.running(name, snapshot.now_s)
+            fault = guard.observe(reading, snapshot.samples[name].at_s, leased)
+            if fault and name not in snapshot.dead:
+                yield name, fault
+            self.changed |= guard.pulse is not pulse
+
+    def room(
+        self, snapshot: Snapshot, state: FeederState, acting: bool, refused: Collection[str]
+    ) -> tuple[Ints, Ints, Bools, Bools]:
+        """The lowest and highest positions allowed, and whether a step may go down, or up, now."""
+        station, now_s = self._station, snapshot.now_s
+        lowest, highest = state.point.positions.copy(), state.point.positions.copy()
+        can_lower, can_raise = np.zeros((2, len(lowest)), dtype=bool)
+        for name, i in station.steppers.items():
+            reading, guard = snapshot.trusted.get(name), self.guards[name]
+            if not isinstance(reading, StepperReading) or name in refused:
+                continue
+            position = reading.position
+            assert position is not None
+            low, high = guard.span(position, now_s)
+            down, up = self._allowed_directions(name, snapshot, state)
+            if not state.used[station.voltage_slots[name].start]:
+                # Its meter is at odds with the rest, so no other step would lift the block.
+                low, high = low if down else position, high if up else position
+            lowest[i], highest[i] = low, high
+            if not acting or guard.rested(now_s):
+                can_lower[i], can_raise[i] = down and low < position, up and high > position
+        return lowest, highest, can_lower, can_raise
+
+    def _voltage(self, name: str, snapshot: Snapshot, state: FeederState) -> Voltage:
+        station, control = self._station, self._station.site.control
+        slot = station.voltage_slots[name].start
+        node, measured = station.sensors.nodes[slot], snapshot.measurements.readings[slot]
+        low, high = station.band.low_pu[node], station.band.high_pu[node]
+        if high == inf:
+            low, high = control.v_min_pu, control.v_max_pu
+        return Voltage(measured, state.v_pu[node], low, high)
+
+    def _allowed_directions(
+        self, name: str, snapshot: Snapshot, state: FeederState
+    ) -> tuple[bool, bool]:
+        """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
+        if name in snapshot.dead:  # it is only ever parked, for when the supply returns
+            return True, True
+        measured, estimated, low, high = self._voltage(name, snapshot, state)
+        fall = not (measured <= low or estimated <= low)
+        rise = not (measured >= high or estimated >= high)
+        return (fall, rise) if self._raises[self._station.steppers[name]] > 0 else (rise, fall)
+
+    def stranded(self, snapshot: Snapshot, state: FeederState) -> list[str]:
+        """Those that vvcd holds, and has long left far out of band."""
+        return [
+            name
+            for name, guard in self.guards.items()
+            if name in self._leases
+            and guard.is_stranded(self._voltage(name, snapshot, state).excess_pu, snapshot.now_s)
+        ]
+
+    def commands(
+        self,
+        plan: Plan,
+        authority: Authority,
+        snapshot: Snapshot,
+        positions: Ints,
+        refused: Collection[str],
+    ) -> Iterator[Command]:
+        """The leases that are due, and one step of the plan's move."""
+        goal = plan.move.goal(positions) if plan.move else positions
+        steps = authority.next_positions(positions, goal) - positions
+        for name, i in self._station.steppers.items():
+            reading = snapshot.trusted.get(name)
+            if not isinstance(reading, StepperReading) or name in refused:
+                continue
+            if self._leases.due(name, snapshot.now_s) or not reading.held or reading.latched:
+                yield Command(name, "hold")
+            if steps[i]:
+                self.guards[name].intend(int(positions[i]), int(steps[i]), snapshot.now_s)
+                self.changed = True
+                yield Command(name, "step", int(steps[i]), int(positions[i]))
+
+    def settle(self, outcome: Outcome, began_s: float, ended_s: float) -> None:
+        command, result, _ = outcome
+        if command.action == "release":
+            self.guards[command.device].forget()
+        elif result == "failed":
+            self.withdraw(command)
+        elif command.action == "step":
+            self.guards[command.device].sent(ended_s, acknowledged=result == "done")
+            self.stepped_s, self.changed = began_s, True
+
+    def withdraw(self, command: Command) -> None:
+        if command.action == "step":
+            self.guards[command.device].withdraw()
+            self.changed = True
+
+    def stored(self, now_s: float) -> dict[str, Any]:
+        own = {name: guard.stored(now_s) for name, guard in self.guards.items()}
+        return {"switches": self._strangers | own}  # journals have always called them that
+
+    def restore(self, stored: dict[str, Any], now_s: float) -> None:
+        for name, state in stored.get("switches", {}).items():
+            if name in self.guards:
+                self.guards[name].restore(state, now_s)
+            else:
+                self._strangers[name] = state
