@@ -4,6 +4,7 @@ import argparse
 import asyncio
 import sys
 import time
+import traceback
 from collections import Counter
 
 from tests.faults.storm import simulate
@@ -16,13 +17,16 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--seeds", type=int, default=1, help="run this many, counting from --seed")
     parser.add_argument("--hours", type=float, default=10, help="simulated, for each seed")
+    parser.add_argument("--only", action="append", default=[], metavar="FAULT", help="repeatable")
     options = parser.parse_args()
     use_one_thread()
     totals, broken = Counter(), 0
     for seed in range(options.seed, options.seed + options.seeds):
         try:
-            storm = asyncio.run(simulate(seed, options.hours))
-        except BrokenError as error:
+            storm = asyncio.run(simulate(seed, options.hours, options.only))
+        except Exception as error:  # a crash of vvcd is a finding too
+            if not isinstance(error, BrokenError):
+                traceback.print_tb(error.__traceback__)
             print(*error.__notes__, f"seed {seed} BROKE {error}", sep="\n", flush=True)
             broken += 1
         else:

@@ -5,7 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from vvcd.site import Site
+from vvcd.values import Curve
 from vvcd_sim.days.day import DAY_S, Day, typical_load
+from vvcd_sim.devices.inverter import Build
 
 FEEDER = Path(__file__).with_name("feeder.dss")
 TAPS = ("ltc", "vra", "vrb", "vrc")
@@ -14,6 +16,12 @@ INVERTERS = ["near", "middle", "fara", "farb", "farc", *MEMBERS]
 STEPPERS = (*TAPS, "bank")
 DEVICES = (*STEPPERS, "head", *INVERTERS)
 CONTROLLED = {*STEPPERS, *INVERTERS}
+BUILDS = {
+    "near": Build(local_switch=True),
+    "middle": Build(series=100),
+    "farb": Build(curves=False),
+    "endc": Build(series=110),
+}
 
 
 def small_site(**changes):
@@ -44,6 +52,16 @@ def small_site(**changes):
     tables = {k: [e | changes.pop(e["name"], {}) for e in each] for k, each in entries.items()}
     head = {"format": 1, "name": "small", "feeder": str(FEEDER), "mode": "auto"}
     return Site.model_validate(head | tables | changes)
+
+
+def give_own_curves(points, random):
+    """Their owners have set IEEE 1547's default, a curve outside its ranges, or none."""
+    for name in INVERTERS:
+        point = points[name]
+        kvar = 0.2 * point.rating_kva
+        odd = Curve((0.9, 0.96, 1, 1.04, 1.1), (kvar, kvar / 4, 0, -kvar / 4, -kvar), 10)
+        point.own_curve = random.choice((point.own_curve, odd, None, None))
+        point.own_vars_first = bool(point.own_curve) and random.random() < 0.3
 
 
 def cloudy_day(seed):

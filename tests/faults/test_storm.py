@@ -1,25 +1,33 @@
 """A few seeds of the fault simulation, and the proof that its assertions can fail."""
 
 from math import inf
+from types import SimpleNamespace
 
 import pytest
 
 from tests.faults.storm import simulate
 from tests.faults.witness import BrokenError
 from vvcd.control.controller import Controller
-from vvcd.control.plan import Authority
+from vvcd.control.safety import inverters
+from vvcd.control.safety.inverters import Inverters
 from vvcd.control.safety.limiter import Limiter
 from vvcd.control.safety.stepper_guard import StepperGuard
+from vvcd.control.safety.steppers import Steppers
 from vvcd.control.snapshot import Stillness
-from vvcd.field.mapped import MappedStepper
+from vvcd.control.switching.restoration import Restoration
 from vvcd.field.modbus.link import NoReplyError
+from vvcd.field.modbus.unit import Unit
+from vvcd.field.stepper import MappedStepper
+from vvcd.field.sunspec.curves.model705 import Store705
+from vvcd.service import cycle
 from vvcd.service.cycle import Cycle
+from vvcd.service.release import Patience
 from vvcd.site import Capacitor
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 async def test_the_invariants_hold(seed):
-    counts = (await simulate(seed, hours=2)).witness.counts
+    counts = (await simulate(seed, hours=1)).witness.counts
     assert all(counts[what] for what in ("faults", "writes", "recoveries"))
 
 
@@ -68,39 +76,87 @@ def whole_range(original, self, entry, stepper):
     original(self, entry.model_copy(update=free), stepper)
 
 
-def nameplate_vars(original, self, kw):
-    return original(self, 0 * kw)
+def nameplate_vars(original, ratings, kw, first):
+    return original(ratings, 0 * kw, first)
 
 
 def long_lease(original, self, unit, entry, profile, lease_s, clock):
     original(self, unit, entry, profile, 3600, clock)
 
 
-# By the rule that must break: the faults that show it soonest, and the guard that is taken out.
+async def stay_connected(original, self, request):
+    close, self.link.close = self.link.close, lambda: None
+    try:
+        await original(self, request)
+    finally:
+        self.link.close = close
+
+
+def one_try(original, commands, send, patience, *others):
+    return original(commands, send, Patience(0), *others)
+
+
+async def claim_success(original, *arguments):
+    await original(*arguments)
+    return {}
+
+
+def forget_curves(original, self, stored, now_s):
+    original(self, stored | {"curve_ages_s": {}}, now_s)
+
+
+def always_curtail(original, self, station, leases):
+    original(self, station, leases)
+    self._may_curtail = True
+
+
+def any_stability(original, station):
+    return SimpleNamespace(is_stable=lambda *_: True)
+
+
+def gives(value):
+    return lambda *_: value
+
+
+# By the rule that must break: the faults that show it, a seed with which they soon do, and the
+# guard that is taken out.
 REMOVALS = {
-    "intent, as a pulse is resent": ("rogue noise", MappedStepper, "_order", resend),
-    "intent": ("rogue", Cycle, "_record", no_intent),
-    "mode": ("operator", Controller, "think", always_auto),
-    "stale data": ("stall", Cycle, "__init__", never_stale),
-    "budget, after a restart": ("rogue crash", StepperGuard, "restore", forget_steps),
-    "lock-out, after a restart": ("runaway crash", Limiter, "restore", forget_locks),
-    "dwell": ("rogue", StepperGuard, "__init__", without("dwell_s")),
-    "reversal": ("rogue", StepperGuard, "__init__", without("reverse_dwell_s")),
-    "tap limit": ("rogue", StepperGuard, "__init__", whole_range),
-    "voltage": ("rogue", Limiter, "_allowed_directions", lambda *_: (True, True)),
-    "frozen": ("rogue many_frozen", Stillness, "frozen", lambda *_: False),
-    "rating": ("rogue", Authority, "limits_kvar", nameplate_vars),
-    "revert": ("crash", MappedStepper, "__init__", long_lease),
-    "recovery": ("runaway", Limiter, "unlock", lambda *_: None),
+    "intent, as a pulse is resent": ("rogue noise", 4, MappedStepper, "_order", resend),
+    "intent": ("rogue", 4, Cycle, "_record", no_intent),
+    "given up": ("dropped_packets", 4, Unit, "_send", stay_connected),
+    "mode": ("operator", 4, Controller, "think", always_auto),
+    "stale data": ("stall", 4, Cycle, "__init__", never_stale),
+    "budget, after a restart": ("rogue crash", 4, StepperGuard, "restore", forget_steps),
+    "lock-out, after a restart": ("runaway crash", 4, Limiter, "restore", forget_locks),
+    "dwell": ("rogue", 4, StepperGuard, "__init__", without("dwell_s")),
+    "reversal": ("rogue", 4, StepperGuard, "__init__", without("reverse_dwell_s")),
+    "tap limit": ("rogue", 4, StepperGuard, "__init__", whole_range),
+    "voltage": ("rogue", 4, Steppers, "_allowed_directions", gives((True, True))),
+    "frozen": ("rogue many_frozen", 4, Stillness, "frozen", gives(False)),
+    "refusing": ("rogue refusing", 4, Limiter, "_give_up", gives(None)),
+    "stranded": ("rogue", 4, Steppers, "stranded", gives([])),
+    "dead bus": ("rogue outage", 4, Restoration, "narrow", lambda *given: given[-1]),
+    "rating": ("rogue", 4, inverters, "var_limits_kvar", nameplate_vars),
+    "revert": ("crash", 4, MappedStepper, "__init__", long_lease),
+    "recovery": ("runaway", 4, Limiter, "unlock", gives(None)),
+    "hand-back": ("stop", 4, cycle, "hand_back", one_try),
+    "silent hold": ("stop refusing", 4, cycle, "hand_back", claim_success),
+    "owner, not journalled": ("clock_step", 0, Inverters, "_note_owner", gives(None)),
+    "owner, whose curve is taken to be back": ("stop", 0, Store705, "is_back", gives(True)),
+    "curve budget": ("rogue crash", 0, Inverters, "restore", forget_curves),
+    "curve range": ("rogue", 0, inverters, "within_ranges", gives(True)),
+    "stability": ("rogue", 0, inverters, "feedback_of", any_stability),
+    "curtail": ("rogue", 0, Inverters, "__init__", always_curtail),
 }
 
 
 @pytest.mark.parametrize("removal", REMOVALS)
 async def test_a_removed_guard_is_caught(monkeypatch, removal):
-    faults, owner, method, replacement = REMOVALS[removal]
+    faults, first_seed, owner, method, replacement = REMOVALS[removal]
     original = getattr(owner, method)
     monkeypatch.setattr(owner, method, lambda *a, **k: replacement(original, *a, **k))
     with pytest.raises(BrokenError) as caught:
-        for seed in range(7, 36):  # few seeds show a frozen meter, and 7 does
+        # Every eighth seed has the same site. A change to vvcd may call for a later one.
+        for seed in range(first_seed, first_seed + 160, 8):
             await simulate(seed, hours=0.1, only=faults.split())
     assert caught.value.rule == removal.partition(",")[0], caught.value

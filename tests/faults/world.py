@@ -1,20 +1,22 @@
 """The real cycle and drivers in virtual time, with a daemon that can die at any of its steps."""
 
 from collections import deque
+from contextlib import suppress
 from math import inf
 from random import Random
 
-import numpy as np
-
-from tests.faults.small import cloudy_day, small_site
+from tests.faults.rogue import Rogue
+from tests.faults.small import BUILDS, FEEDER, cloudy_day, give_own_curves, small_site
 from tests.faults.witness import Witness
-from vvcd.control.plan import Move, Plan
+from vvcd.field.modbus.link import NoReplyError
 from vvcd.service.journal import Journal, JournalError
-from vvcd_sim.devices.inverter import Build
+from vvcd.service.release import COMMAND_PATIENCE_S, Patience, stop_patience, unsure_after
+from vvcd_sim.devices.rack import Rack
 from vvcd_sim.plant.plant import STEP_S
 from vvcd_sim.study.bench import Bench
 
 POINTS = ("read", "intent", "stored", "write", "written", "step intent", "step stored", "pulsed")
+CURVES_PER_DAY = {"near": 9}  # few enough to run out
 
 
 class Death(BaseException):
@@ -37,7 +39,7 @@ class LastingJournal(Journal):
         self._world.reach("intent", "step intent" if stepping else "")
         self._fail()
         super().record(events, state)
-        self._world.witness.journalled(events)
+        self._world.witness.journalled(events, state)
         self._world.reach("stored", "step stored" if stepping else "")
         if any(event.kind == "command" for event in events):
             self._world.stall()
@@ -48,92 +50,126 @@ class LastingJournal(Journal):
 
 
 class MortalLink:
+    """The daemon's link. A write whose packets are dropped leaves later, unless it is closed."""
+
     instant = True
 
-    def __init__(self, link, world):
-        self._link, self._world = link, world
-        self.open, self.close = link.open, link.close
+    def __init__(self, address, world):
+        self._link, self._address, self._world = world.rack.connect(*address), address, world
+        self.open = self._link.open
 
     @property
     def is_open(self):
         return self._link.is_open
 
+    def close(self):
+        self._world.queued.pop(self._address, None)
+        self._link.close()
+
     async def exchange(self, unit, request, timeout_s):
         world = self._world
+        if world.sending and (delay_s := world.slow.get(self._address)):
+            world.pass_time(delay_s)
         if request[0] <= 4:
             world.reach("read")
             return await self._link.exchange(unit, request, timeout_s)
         pulses = world.witness.counts["pulses"]
         world.reach("write")
+        if self._address in world.dropping:
+            world.queued[self._address] = unit, request
+            raise NoReplyError("no reply in time")
         try:
             return await self._link.exchange(unit, request, timeout_s)
         finally:
             world.reach("written", "pulsed" if world.witness.counts["pulses"] > pulses else "")
 
 
-class Rogue:
-    """A strategy that at times asks for anything at all, as the limiter must hold for any."""
-
-    def __init__(self, strategy, world):
-        self._strategy, self._world = strategy, world
-
-    def decide(self, state, authority, due, now_s):
-        random, ways = self._world.random, self._world.rogue_ways
-        if not ways:
-            return self._strategy.decide(state, authority, due, now_s)
-        kvar = np.array([random.uniform(-999, 999) for _ in state.kw])
-        target = 99 * np.array([random.choice(ways) for _ in state.point.positions])
-        return Plan(kvar, Move(target, target != 0, "loss", False, now_s))
+def site_for(seed):
+    """Five seeds in eight dispatch curves, and one uses the paper's strategy. Three curtail."""
+    control = {
+        "strategy": "shi-baran" if seed % 8 == 3 else "adaptive",
+        "dispatch": "setpoint" if seed % 8 in (4, 6) else "curve",
+        "curtail": seed % 8 in (2, 5, 6),
+    }
+    reported = ("tie", "sectionaliser")[seed // 8 % 2]
+    return small_site(
+        feeder=str(FEEDER.with_name("switched.dss")),
+        control=control,
+        switch=[{"name": reported, "port": 9, "profile": "generic-switch"}],
+        **{name: {"curves_per_day": count} for name, count in CURVES_PER_DAY.items()},
+    )
 
 
 class World(Bench):
     def __init__(self, seed):
         self.random = random = Random(seed)
-        site = small_site(control={"strategy": "shi-baran" if seed % 4 == 3 else "adaptive"})
         self.history = deque(maxlen=60)
         self.modes, self.stored_modes = {"auto"}, {"auto"}  # as far as the operator can know
         self.doom = None  # the point at which the daemon dies, and after how many passes
         self.died_s = inf
         self.stall_s = 0
         self.rogue_ways = ()
-        self.sending = False
+        self.sending = ()  # the commands that the daemon is carrying out
+        self.ticking = False  # what the devices get now is late, or a group's own doing
         self.wall_step_s = 0
+        self.slow = {}  # by address: how long each request of a command takes
+        self.dropping = set()  # the addresses to which no write gets through
+        self.queued = {}  # and the last such write to each, which the kernel goes on sending
+        self.moved = set()  # the lines that are not as the feeder's file has them
+        self.witness, self._into_step_s = None, 0
         super().__init__(
-            site,
+            site_for(seed),
             cloudy_day(seed),
             start_s=random.randrange(8640) * STEP_S,
             journal=LastingJournal(self),
-            builds={"middle": Build(series=100), "near": Build(local_switch=True)},
+            volt_var=True,
         )
+        give_own_curves(self.plant.points, random)
+        self.rack = Rack(self.site, self.plant.points, lambda: self.now_s, BUILDS)
         self.witness = Witness(self)
-        self.connect = lambda host, port: MortalLink(self.rack.connect(host, port), self)
+        self.connect = lambda *address: MortalLink(address, self)
         self.restart()
 
     @property
     def now_s(self):
-        return Bench.clock(self)
+        return self.time_s - self._origin_s + self._into_step_s
+
+    @property
+    def controller(self):
+        return self.cycle._controller
 
     def note(self, text):
         self.history.append(f"{self.now_s:9.0f}  {text}")
 
     def restart(self, mode=None):
         """After a reboot, so its monotonic clock has a new origin."""
+        if not self.witness:  # Bench's own first start, before the devices are ready
+            return
         origin_s = self.random.randrange(-(10**6), 10**6)
         self.clock = lambda: self.now_s + origin_s
         super().restart(None)
         self.modes, self.died_s = set(self.stored_modes), inf
-        controller, send = self.cycle._controller, self.fleet.send
-        controller._pilot.strategy = Rogue(controller._pilot.strategy, self)
+        self.witness.started()
+        pilot, send = self.controller._pilot, self.fleet.send
+        new_strategy = pilot._new_strategy
+        pilot._new_strategy = lambda station: Rogue(new_strategy(station), self)
+        pilot.strategy = Rogue(pilot.strategy, self)
 
         async def watched_send(commands, wait_s):
-            self.sending = True
+            self.sending, outcomes = commands, []
             try:
-                return await send(commands, wait_s)
+                outcomes = await send(commands, wait_s)
             finally:
-                self.sending = False
-                self.witness.after_writes()
+                self.sending = ()
+                self.witness.after_writes(outcomes)
+            return outcomes
 
         self.fleet.send = watched_send
+
+    def crash(self):
+        super().crash()
+        self.died_s = self.now_s
+        self.queued.clear()
 
     def reach(self, *points):
         if self.doom and self.doom[0] in points:
@@ -143,13 +179,17 @@ class World(Bench):
                 self.note(f"The daemon dies at: {point}")
                 self.witness.counts["crashes"] += 1
                 self.crash()
-                self.died_s = self.now_s
                 raise Death
 
     def stall(self):
         """The world goes on while the daemon hangs between its intent and its writes."""
-        steps, self.stall_s = self.stall_s // STEP_S, 0
-        for _ in range(steps):
+        seconds, self.stall_s = self.stall_s, 0
+        self.pass_time(seconds)
+
+    def pass_time(self, seconds):
+        self._into_step_s += seconds
+        while self._into_step_s >= STEP_S:
+            self._into_step_s -= STEP_S
             self.time_s += STEP_S
             self._move_plant()
 
@@ -158,31 +198,60 @@ class World(Bench):
         due = self._due()
         if self.running:
             await self._living(self.cycle.run(due))
-        self.time_s += STEP_S
+        self.time_s, self._into_step_s = self.time_s + STEP_S, 0
+
+    def switch(self, line, moved):
+        """Put a line out of its normal position, or back."""
+        if moved != (line in self.moved):
+            self.moved ^= {line}
+            closed = moved == (line == "tie")
+            self.note(f"{line} {'closes' if closed else 'opens'}")
+            self.plant.switch(line, closed)
+            self.witness.switched()
 
     async def set_mode(self, mode):
+        """Gives the devices that the daemon says may still be held; None if it died."""
         self.modes.add(mode)
         self.stored_modes.add(mode)
-        if await self._living(self.cycle.set_mode(mode)):
-            self.modes = {mode}
-            self.stored_modes = self.stored_modes if self.journal.failing else {mode}
+        self.witness.mode_is_changing()
+        patience = Patience(COMMAND_PATIENCE_S, self._pause)
+        if (events := await self._living(self.cycle.set_mode(mode, patience))) is None:
+            return None
+        self.modes = {mode}
+        self.stored_modes = self.stored_modes if self.journal.failing else {mode}
+        return unsure_after(events)
+
+    async def stop(self):
+        """As on SIGTERM. Gives what `set_mode` does."""
+        patience = stop_patience(supervised=self.random.random() < 0.5)._replace(pause=self._pause)
+        events = await self._living(self.cycle.hand_back(patience))
+        self.note("The daemon stops.")
+        self.witness.counts["stops"] += 1
+        self.crash()
+        return None if events is None else unsure_after(events)
 
     async def clear(self, name):
-        async def clearing():
-            return self.cycle.clear(name)
-
         self.witness.cleared(name)
-        await self._living(clearing())
+        with suppress(Death):
+            self.note(self.cycle.clear(name)[0].message)
+
+    async def _pause(self, seconds):
+        self.pass_time(seconds)
 
     def _move_plant(self):
+        for address in self.queued.keys() - self.dropping:
+            self.witness.check(False, "given up", f"a write left for {address} long afterwards")
+        self.ticking = True
         self.rack.tick()
+        self.ticking = False
         self.plant.step(self.time_s)
         self.witness.after_plant()
 
     async def _living(self, work):
         try:
-            for event in await work:
-                self.note(event.message)
+            events = await work
         except Death:
-            return False
-        return True
+            return None
+        for event in events:
+            self.note(event.message)
+        return events
