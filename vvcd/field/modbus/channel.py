@@ -165,7 +165,7 @@ class Channel:
     async def work(self) -> None:
         try:
             async with self._turn:
-                while (job := self._next_job()) or self._sweep or self._retries:
+                while (job := self._jobs and self._next_job()) or self._sweep or self._retries:
                     if self._obeyed or self._swept:
                         self._announce()
                     if not self.link.is_open:

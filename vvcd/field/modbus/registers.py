@@ -3,6 +3,7 @@
 import struct
 from array import array
 from collections.abc import Sequence
+from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -115,6 +116,7 @@ class Request(NamedTuple):
     data: bytes  # what a write carries
 
 
+@lru_cache(maxsize=1024)  # a master asks the same at every poll
 def parse_request(pdu: bytes) -> Request | None:
     """None if it is malformed."""
     if len(pdu) < HEAD.size:

@@ -68,7 +68,7 @@ class SunSpecInverter(Driver[InverterReading]):
             state = self._remember()
         else:
             state = self._state
-        reading = InverterReading(kw, kvar, volts, running, *state[4:])
+        reading = InverterReading._make((kw, kvar, volts, running, *state[4:]))
         return reading._replace(idle_v=idle_v) if idle_v else reading
 
     async def _measure(self, found: _Found) -> Output:
@@ -169,7 +169,7 @@ def _is_astray(state: InverterReading, output: Output, kvar: float | None) -> bo
     slack = ASTRAY_SHARE * (state.rating_kva or state.inject_kvar or math.inf)
     if state.limit_kw is not None and (output.kw or 0) > state.limit_kw + slack:
         return True
-    target, volts = state.setpoint_kvar, [v for v in output.volts if v]
-    if target is None and state.curve and state.nominal_v and volts:
-        target = state.curve.kvar_at(sum(volts) / len(volts) / state.nominal_v)
+    target, curve = state.setpoint_kvar, state.curve
+    if target is None and curve and state.nominal_v and (volts := [*filter(None, output.volts)]):
+        target = curve.kvar_at(sum(volts) / len(volts) / state.nominal_v)
     return target is not None and kvar is not None and abs(kvar - target) > slack

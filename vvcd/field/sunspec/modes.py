@@ -1,5 +1,7 @@
 """An inverter's own var modes, which vvcd's commands displace."""
 
+from itertools import compress
+
 from vvcd.field.sunspec.points import Page
 from vvcd.values import OwnerSettings
 
@@ -24,7 +26,7 @@ class Modes:
 
     def note(self, hidden: bool, ours: Switch | None) -> None:
         """While `hidden`, a mode that is off may be so because of vvcd."""
-        self._on = tuple(int(switch != ours and self._is_on(switch)) for switch in SWITCHES)
+        self._on = tuple([int(switch != ours and self._is_on(switch)) for switch in SWITCHES])
         if not (hidden or self._owed):
             self.saved = self._on
         elif self.saved is not None:
@@ -36,7 +38,7 @@ class Modes:
     def owners(self, also: Switch | None = None) -> list[Switch]:
         """Those that the owner has on. `also` is one more, should they not be known."""
         saved = self.saved or self.guess(also)
-        return [switch for switch, on in zip(SWITCHES, saved, strict=False) if on]
+        return list(compress(SWITCHES, saved))
 
     async def switch_off(self, but: Switch | None = None) -> None:
         for switch in SWITCHES:

@@ -52,11 +52,12 @@ class Page(dict[str, Any]):
     The page of a model that is missing, too short or refused is empty, and takes no request.
     """
 
-    __slots__ = ("_block", "_model", "_points", "_unit")
+    __slots__ = ("_block", "_model", "_points", "_raws", "_unit")
 
     def __init__(self, unit: Unit, model: Model | None, points: Points) -> None:
         self._unit, self._model, self._points = unit, model, points
         self._block = block_of(unit, model, points) if model and fits(model, points) else None
+        self._raws: tuple[Any, ...] = ()
 
     @classmethod
     async def find(
@@ -76,12 +77,16 @@ class Page(dict[str, Any]):
         return page
 
     async def read(self) -> None:
-        if self._block:
-            raws = await self._unit.fetch(self._block)
-            self.clear()
-            for (name, (_, code)), raw in zip(self._points.items(), raws, strict=True):
-                if raw != NOT_IMPLEMENTED.get(code):
-                    self[name] = raw
+        if not self._block or (raws := await self._unit.fetch(self._block)) == self._raws:
+            return
+        before, self._raws = self._raws or [None] * len(raws), raws
+        for name, raw, old in zip(self._points, raws, before, strict=True):
+            if raw == old:
+                continue
+            if raw == NOT_IMPLEMENTED.get(self._points[name][1]):
+                self.pop(name, None)
+            else:
+                self[name] = raw
 
     async def read_until(self, shown: Callable[[], bool]) -> bool:
         """Read back after a write, giving a slow device the time to show it."""
@@ -94,7 +99,7 @@ class Page(dict[str, Any]):
 
     def shows(self, values: Values) -> bool:
         """Whether each of these is as given, or not implemented."""
-        return not any(self._differs(name, value) for name, value in values.items())
+        return not any(map(self._differs, values, values.values()))
 
     def _differs(self, name: str, value: int | bytes) -> bool:
         shown = self.get(name, value)

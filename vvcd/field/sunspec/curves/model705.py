@@ -1,6 +1,6 @@
 """Model 705: a stored curve is adopted as curve 1, and its timer adopts another."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.sunspec.curves.store import OF_VA, OF_VARS, OF_WATTS, Store, Stored, points_in
@@ -34,6 +34,7 @@ CURVE: Points = {  # from DeptRef on, in the order of Stored
 _FIELDS = tuple(CURVE)[2:]
 _LIVE, _DRAFT, _SPARE = 1, 2, 3  # vvcd writes its curve to the second, the owner's to the third
 _NAMES = {n: [f"{n}.{name}" for name in _FIELDS] for n in (_LIVE, _DRAFT, _SPARE)}
+_SHOWN = {n: (f"{n}.Pt", f"{n}.ActPt", *names) for n, names in _NAMES.items()}
 _LEVEL_PCT = 92, 98, 102, 108  # the voltages of the curve that stands in for "disabled"
 _MOST_POINTS = 25  # that fit in the shortest read which a profile may set
 
@@ -46,6 +47,11 @@ def _layout(count: int, size: int) -> Points:
         points |= {f"{number}.{name}": (start + at, code) for name, (at, code) in CURVE.items()}
         points[f"{number}.Pt"] = start + 10, f"{4 * size}s"
     return points
+
+
+def _stored(data: bytes | None, count: int | None, *fields: int | None) -> Stored:
+    points = points_in(data or b"", count or 0)
+    return Stored(points, *(ABSENT if field is None else field for field in fields))
 
 
 def _mark(curve: Stored) -> int:
@@ -73,6 +79,7 @@ class Store705(Store):
 
     def __init__(self, page: Page, count: int, lease_s: int) -> None:
         super().__init__(page, count, lease_s)
+        self._stored = lru_cache(maxsize=count)(_stored)  # most reads find them as they were
         self.seconds_per_count = page.factor("RspTms_SF")
         writable = [n for n in (_DRAFT, _SPARE) if n <= count and page.get(f"{n}.ReadOnly") != 1]
         self._reverts = _SPARE in writable and {"RvrtTms", "RvrtCrv"} <= page.keys()
@@ -86,9 +93,7 @@ class Store705(Store):
         return super().on_our_timer and self.page.get("RvrtCrv") == _SPARE
 
     def stored(self, number: int) -> Stored:
-        get = self.page.get
-        points = points_in(get(f"{number}.Pt", b""), get(f"{number}.ActPt", 0))
-        return Stored(points, *[get(name, ABSENT) for name in _NAMES[number]])
+        return self._stored(*map(self.page.get, _SHOWN[number]))
 
     def live(self) -> Stored:
         return self.stored(_LIVE)

@@ -1,6 +1,7 @@
 """Between a curve in per unit and kvar, and its registers."""
 
 import math
+from functools import lru_cache
 from itertools import pairwise
 
 from vvcd.field.modbus.link import FieldError
@@ -22,6 +23,7 @@ class Scales:
         curves = [store.live().points, *(store.stored(number).points for number in store.numbers)]
         slope = next(filter(None, (points[-1] - points[1] for points in curves if points)), 0)
         self._sign = -1 if invert_write and slope >= 0 else 1
+        self.decode = lru_cache(maxsize=2)(self._decode)  # the owner's curve, and vvcd's
         self.why_unfit = ""
         if not (self._pu_per_count and self._share_per_count):
             self.why_unfit = "its curves have no scale factors"
@@ -33,7 +35,7 @@ class Scales:
         sizes = {OF_WATTS: ratings.kw, OF_VA: ratings.kva}
         return (sizes.get(base, ratings.var_bases()[not injects]) or 0) * self._share_per_count
 
-    def decode(self, stored: Stored) -> Curve | None:
+    def _decode(self, stored: Stored) -> Curve | None:
         if not (stored.points and self._pu_per_count and self._kvar_per_count(stored.base, True)):
             return None
         shift_pu = stored.v_ref * self._pu_per_count - 1 if stored.v_ref > 0 else 0
