@@ -150,9 +150,9 @@ class SunSpecInverter(SunSpecDevice):
         watts, var = round(point.kw * self._per_kw), round(point.kvar * self._per_kvar)
         _POWER.pack_into(image, at + 20, watts, -0x8000, var)
         per_volt = self._per_volt * self.gain
-        for volts, volts_at in zip(point.volts, self._volts_at, strict=False):
+        for phase, volts in enumerate(point.volts[:3]):
             raw = round(volts * per_volt)
-            _WORD.pack_into(image, volts_at, raw if raw < 0xFFFF else 0xFFFE)
+            _WORD.pack_into(image, self._volts_at[phase], raw if raw < 0xFFFF else 0xFFFE)
 
     def _refresh_older(self) -> None:
         point, model = self.point, self._model
@@ -180,7 +180,7 @@ class SunSpecInverter(SunSpecDevice):
     def _write(self, request: Request) -> None:
         _, address, size, data = request
         at = 2 * (address - self._base)
-        model = max(self._starts, key=lambda n: self._starts[n] * (self._starts[n] <= at))
+        model = next((n for n, start in reversed(self._starts.items()) if start <= at), 1)
         first = (at - self._starts[model]) // 2
         offsets = range(first, first + size)
         takers = [it for it in self._functions if it.at.model == model and it.takes(offsets)]

@@ -194,11 +194,12 @@ class VoltVar(Function):
 
     def _decode(self, at: int, count: int, base: int, response_s: float) -> Curve:
         """`base` is numbered as in model 705."""
-        point, places = self._point, range(at, at + 2 * count, 2)
-        shares = [self._get(n + 1, "h") / PERCENT * self._device.write_sign for n in places]
+        point, device = self._point, self._device
+        pairs = list(struct.iter_unpack(">Hh", device.words(self.at.model, at, 2 * count)))
+        shares = [raw / PERCENT * device.write_sign for _, raw in pairs]
         size = {0: point.peak_kw, 3: point.rating_kva}.get(base)
         kvar = (s * (size or (point.inject_kvar if s > 0 else point.absorb_kvar)) for s in shares)
-        return Curve(tuple(self._get(n) / PERCENT for n in places), tuple(kvar), response_s)
+        return Curve(tuple(raw / PERCENT for raw, _ in pairs), tuple(kvar), response_s)
 
 
 class VoltVar705(VoltVar):
@@ -260,8 +261,9 @@ class VoltVar705(VoltVar):
             return False
         if self._stored(number) != self._own and not within_ranges(self._stored(number)[0]):
             return False
-        for offset in (*range(9), *range(10, 10 + 2 * self._size)):
-            self._put(self._start(1) + offset, "H", self._get(self._start(number) + offset))
+        for offset, count in ((0, 9), (10, 2 * self._size)):  # all but ReadOnly
+            words = self._device.words(705, self._start(number) + offset, count)
+            self._put(self._start(1) + offset, f"{len(words)}s", words)
         return True
 
     def _apply(self) -> None:

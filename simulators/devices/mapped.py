@@ -161,6 +161,7 @@ class MappedStepper(Mapped):
         self._operations = self._setter(read.operations) if read.operations else None
         self._flags = read.remote, read.ready, read.held
         self._shown: Sequence[bool] = ()
+        self._counted: Sequence[int] = ()
         self._lease = profile.write.lease
         self._lease_cell = profile.cell(self._lease) if self._lease else None
         self._discharge_s = entry.discharge_s if isinstance(entry, Capacitor) else 0
@@ -200,9 +201,11 @@ class MappedStepper(Mapped):
         if not self.frozen:
             for put in self._volts:
                 put(point.volts * self.gain)
-        self._position(point.position)
-        if self._operations:
-            self._operations(point.operations)
+        if (counts := (point.position, point.operations)) != self._counted:
+            self._counted = counts
+            self._position(point.position)
+            if self._operations:
+                self._operations(point.operations)
         states = not self.local, self._ready(), point.held and not self.local
         if states != self._shown:
             self._shown = states

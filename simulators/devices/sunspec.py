@@ -77,6 +77,10 @@ class SunSpecDevice(Device):
     def get(self, model: int, offset: int, code: str = "H") -> int:
         return int(struct.unpack_from(">" + code, self.image, self._starts[model] + 2 * offset)[0])
 
+    def words(self, model: int, offset: int, count: int) -> bytes:
+        start = self._starts[model] + 2 * offset
+        return bytes(self.image[start : start + 2 * count])
+
     def address(self, model: int, offset: int) -> int:
         return self._base + self._starts[model] // 2 + offset
 

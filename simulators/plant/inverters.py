@@ -1,6 +1,7 @@
 """All the PVSystems, as arrays. OpenDSS keeps each within its rating and its var limits."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from math import inf
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -159,16 +160,23 @@ class Inverters:
         return self._lagging(curves.rows, wanted_kvar, curves.response_s)
 
     def _lagging(self, rows: Rows, wanted_kvar: Floats, response_s: NDArray[Any]) -> Floats:
-        responses = self._elapsed_s / np.maximum(response_s, 1e-9)
-        behind = np.where(responses < ARRIVED, 0.1**responses, 0)
+        behind = _share_behind(self._elapsed_s, tuple(response_s.tolist()))
         return np.asarray(wanted_kvar + behind * (self.kvar[rows] - wanted_kvar))
 
     def _ask(self, rows: Rows, kvar: Floats) -> None:
         lib, changed = self._dss.dss_lib, kvar != self._asked_kvar[rows]
+        select, set_kvar = lib.PVSystems_Set_idx, lib.PVSystems_Set_kvar
         for row, value in zip(rows[changed].tolist(), kvar[changed].tolist(), strict=True):
-            lib.PVSystems_Set_idx(self._indices[row])
-            lib.PVSystems_Set_kvar(value)
+            select(self._indices[row])
+            set_kvar(value)
         self._asked_kvar[rows] = kvar
+
+
+@lru_cache(maxsize=4)  # each round of each step asks the same
+def _share_behind(elapsed_s: float, response_s: tuple[float, ...]) -> Floats:
+    """Of a step in vars, how much each inverter has still to go."""
+    responses = elapsed_s / np.maximum(response_s, 1e-9)
+    return np.where(responses < ARRIVED, 0.1**responses, 0)
 
 
 def _index_of(dss: Any, name: str) -> int:

@@ -42,7 +42,8 @@ class Bench:
         volt_var: bool = False,
     ) -> None:
         self.site, self.station = site, load_station(site)
-        self.time_s = self._origin_s = start_s - warm_up_s
+        self.time_s = start_s - warm_up_s
+        self._origin_s = float(self.time_s)
         self.plant = Plant(
             plant_path or site.resolve(site.feeder),
             site,
@@ -60,7 +61,7 @@ class Bench:
         self.restart(mode)
 
     def clock(self) -> float:
-        return float(self.time_s - self._origin_s)
+        return self.time_s - self._origin_s
 
     def crash(self) -> None:
         """The daemon dies without handing anything back. The plant and the devices go on."""
