@@ -16,6 +16,8 @@ def advice(plan: Plan) -> list[Event]:
 
 def intents(plan: Plan, commands: list[Command]) -> Iterator[Event]:
     """An event for each pulse, and one for each other kind of command."""
+    if not commands:
+        return
 
     def of(action: str) -> list[Command]:
         return [command for command in commands if command.action == action]

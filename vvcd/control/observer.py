@@ -48,7 +48,7 @@ class Observer:
         """The feeder's state; or None, with the reason in `blind`."""
         self._solved = False
         count = self._station.sensors.voltage_count
-        present = count - np.isnan(snapshot.measurements.readings[:count]).sum()
+        present = count - int(np.count_nonzero(np.isnan(snapshot.measurements.readings[:count])))
         if not present:
             self.blind = "no device gives a voltage"
             return None
@@ -62,7 +62,7 @@ class Observer:
 
     def _flaw(self, state: FeederState, voltages_present: int) -> str:
         count = self._station.sensors.voltage_count
-        used = state.used[:count].sum()
+        used = np.count_nonzero(state.used[:count])
         if used < (1 - MOST_REJECTED) * voltages_present:
             suspects = some(self._owners(self.rejected))
             return f"too many meters are frozen or at odds with the model ({suspects})"
@@ -73,4 +73,4 @@ class Observer:
         return ""
 
     def _owners(self, readings: Bools) -> list[str]:
-        return list(dict.fromkeys(self._station.owners[i] for i in np.flatnonzero(readings)))
+        return list(dict.fromkeys(self._station.owners[i] for i in readings.nonzero()[0]))

@@ -71,6 +71,7 @@ class Judge:
     def __init__(self, station: Station, stale_s: float) -> None:
         self._station, self._stale_s = station, stale_s
         self._stillness = Stillness(station)
+        self._rated = b"", station.ratings  # what the inverters last reported, and what follows
         sensors = station.sensors
         powers = sensors.count - sensors.voltage_count
         self._scale = np.concatenate([sensors.nominal_v, np.full(powers, sensors.base_kva)])
@@ -94,10 +95,10 @@ class Judge:
 
         `frozen` names the devices whose values the estimate found to have stopped.
         """
-        current, down = self._sort_by_age(samples, now_s)
+        current, down, stale = self._sort_by_age(samples, now_s)
         doubted = dict.fromkeys(frozen, _FROZEN)
-        positions = self._positions(samples, now_s, doubted)
-        outputs = self._outputs(samples, now_s, doubted)
+        positions = self._positions(samples, stale, doubted)
+        outputs = self._outputs(samples, now_s, stale, doubted)
         readings = self._readings(samples, current, stepped_s)
         self._drop_dead(readings, outputs, dead)
         self._drop_unbelievable(readings, positions, outputs, doubted)
@@ -115,26 +116,25 @@ class Judge:
 
     def _sort_by_age(
         self, samples: Mapping[str, Sample], now_s: float
-    ) -> tuple[dict[str, Reading], dict[str, str]]:
-        """The current readings, and why each other device has none."""
-        current, down = {}, {}
-        for name, sample in samples.items():
-            if sample.reading is None or sample.error or self._is_stale(sample, now_s):
-                down[name] = sample.error or "no recent answer"
+    ) -> tuple[dict[str, Reading], dict[str, str], set[str]]:
+        """The current readings, why each other device has none, and whose last one is too old."""
+        current, down, stale = {}, {}, set()
+        for name, (reading, at_s, error, stale_s) in samples.items():
+            if now_s - at_s > self._stale_s and now_s - at_s > stale_s:
+                stale.add(name)
+            if reading is None or error or name in stale:
+                down[name] = error or "no recent answer"
             else:
-                current[name] = sample.reading
-        return current, down
-
-    def _is_stale(self, sample: Sample, now_s: float) -> bool:
-        return now_s - sample.at_s > max(self._stale_s, sample.stale_s)
+                current[name] = reading
+        return current, down, stale
 
     def _positions(
-        self, samples: Mapping[str, Sample], now_s: float, doubted: dict[str, str]
+        self, samples: Mapping[str, Sample], stale: set[str], doubted: dict[str, str]
     ) -> Floats:
         positions = self._unlisted.copy()
         for name, i in self._station.steppers.items():
             reading, stepper = samples[name].reading, self._station.feeder.steppers[i]
-            if not isinstance(reading, StepperReading) or self._is_stale(samples[name], now_s):
+            if not isinstance(reading, StepperReading) or name in stale:
                 continue
             if reading.position not in range(stepper.lowest, stepper.highest + 1):
                 doubted[name] = f"its position, {reading.position}, is not in the model's range"
@@ -143,15 +143,15 @@ class Judge:
         return positions
 
     def _outputs(
-        self, samples: Mapping[str, Sample], now_s: float, doubted: dict[str, str]
+        self, samples: Mapping[str, Sample], now_s: float, stale: set[str], doubted: dict[str, str]
     ) -> Floats:
         """A row for each inverter: its kW, kvar, rating and two var limits."""
         rows = [_UNKNOWN] * len(self._station.feeder.inverters)
         for name, i in self._station.inverters.items():
-            reading, at_s = samples[name].reading, samples[name].at_s
+            reading, at_s, _, _ = samples[name]
             if not isinstance(reading, InverterReading):
                 continue
-            if not self._is_stale(samples[name], now_s) and name not in doubted:
+            if name not in stale and name not in doubted:
                 rows[i] = _output(reading)
                 if reading.kw is None and reading.running:
                     doubted[name] = "it reports no power"
@@ -198,7 +198,7 @@ class Judge:
         implausible = (seen < self._low) | (seen > self._high)
         unbelievable = implausible.copy()
         unbelievable[:count] |= self._stillness.frozen(seen[:count], positions)
-        for slot in np.flatnonzero(unbelievable):
+        for slot in unbelievable.nonzero()[0]:
             name = station.owners[slot]
             if not implausible[slot]:
                 doubted.setdefault(name, _FROZEN)
@@ -220,13 +220,16 @@ class Judge:
                     doubted[name] = "it reports more power than its rating in the feeder"
 
     def _ratings(self, outputs: Floats) -> Ratings:
-        model = self._station.ratings
-        return replace(
-            model,
-            rating_kva=np.fmin(model.rating_kva, outputs[:, 2]),
-            inject_kvar=np.fmin(model.inject_kvar, outputs[:, 3]),
-            absorb_kvar=np.fmin(model.absorb_kvar, outputs[:, 4]),
-        )
+        model, key = self._station.ratings, outputs[:, 2:].tobytes()
+        if key != self._rated[0]:
+            lesser = replace(
+                model,
+                rating_kva=np.fmin(model.rating_kva, outputs[:, 2]),
+                inject_kvar=np.fmin(model.inject_kvar, outputs[:, 3]),
+                absorb_kvar=np.fmin(model.absorb_kvar, outputs[:, 4]),
+            )
+            self._rated = key, lesser
+        return self._rated[1]
 
 
 def _place(values: list[float | None], slot: slice, phases: tuple[float | None, ...]) -> None:

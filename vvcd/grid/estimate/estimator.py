@@ -115,7 +115,10 @@ class Estimator:
         used, fit = present & ~self.screen.frozen, self._unscreened
         if noise is not None or not fit or fit.used.tobytes() != used.tobytes():
             noise = np.maximum(self._fit.noise, LEAST_NOISE_PU) if noise is None else noise
-            self._unscreened = fit = Fit(self._slopes, self._prior_root, noise, used)
+            fit = self._fit
+            if not (np.array_equal(noise, fit.noise) and np.array_equal(used, fit.used)):
+                fit = Fit(self._slopes, self._prior_root, noise, used)
+            self._unscreened = fit
         per_step = self._slopes[self._steppers]
         return Evidence(self._network, self._sensors, point, self._volts, fit, error, per_step)
 
@@ -130,7 +133,7 @@ class Estimator:
         self._mean[self._unseen.start] = (
             seen.kw[~lost].sum() / seen_peak_kw if seen_peak_kw else 0.3
         )
-        known_kva = np.where(lost, 0, seen.kw) + 1j * np.nan_to_num(seen.kvar)
+        known_kva = np.where(lost, 0, seen.kw) + 1j * np.where(np.isnan(seen.kvar), 0, seen.kvar)
         unseen_kva = np.array([network.peak_kw * lost, 1j * network.rating_kva * lost])
         present = ~np.isnan(seen.readings)
         screen.note_changes(seen.readings)
@@ -151,21 +154,24 @@ class Estimator:
                 residual = np.where(present, error - (x - solved) @ self._slopes, np.nan)
                 if not screen.review(fit, residual):
                     break
-            step_pu = (self._solvable(x) - solved) @ self._effects
+            nearest = self._solvable(x)
+            step_pu = (nearest - solved) @ self._effects
             if np.abs(step_pu).max() < SETTLED_PU:
                 break
         self._x, self._latest = x, (point, from_prior, present)
         screen.find_frozen(fit, residual)
-        v_pu = np.abs(volts) + (x - solved) @ self._effects
-        metered = np.flatnonzero(fit.used & self._is_voltage)
-        v_pu[self._sensors.ends[:, metered]] += self._real[metered] * residual[metered]
+        solved_pu = np.abs(volts)
+        v_pu = solved_pu + (x - solved) @ self._effects
+        metered = (fit.used & self._is_voltage).nonzero()[0]
+        real, left = self._real[metered], residual[metered]
+        v_pu[self._sensors.ends[:, metered]] += real * left
         if learn:
-            self._learn_scatter(fit.freedom[metered], residual[metered], 1 - self._real[metered])
+            self._learn_scatter(fit.freedom[metered], left, 1 - real)
         return FeederState(
-            point=self._point(self._solvable(x), output_kva),
+            point=self._point(nearest, output_kva),
             volts=volts,
             v_pu=v_pu,
-            offset_pu=v_pu - np.abs(volts) - step_pu,
+            offset_pu=v_pu - solved_pu - step_pu,
             uncertainty_pu=self._uncertainty_pu,
             kw=output_kva.real,
             kvar=output_kva.imag,

@@ -27,7 +27,8 @@ class Fit:
         values, vectors = np.linalg.eigh(weighted @ weighted.T)
         self.root = (vectors / np.sqrt(1 + np.maximum(values, 0))).T @ prior  # of the posterior
         self._spread = self.root @ slopes
-        self.gain = self.root.T @ self._spread * (used / noise**2)
+        self._weights = used / noise**2
+        self.gain = self.root.T @ self._spread * self._weights
         variance = np.sum(self._spread**2, axis=0)
         # The share of a reading's own error that stays in its residual.
         self.freedom = np.where(used, np.maximum(1 - variance / noise**2, 1e-9), 1)
@@ -36,9 +37,8 @@ class Fit:
 
     def weigh(self, errors: Floats) -> Floats:
         """Errors from the priors' readings, times the inverse of their covariance."""
-        weights = self.used / self.noise**2
-        weighted = errors * weights
-        return np.asarray(weighted - weighted @ self._spread.T @ self._spread * weights)
+        weighted = errors * self._weights
+        return np.asarray(weighted - weighted @ self._spread.T @ self._spread * self._weights)
 
     def misfit(self, residual: Floats, block: Bools) -> float:
         """By how much chi-squared would fall without these readings."""
@@ -93,10 +93,9 @@ class Screen:
         """A block is frozen if it stands still while the other readings say it must have moved."""
         disagreement = residual / fit.freedom
         self._anchor = np.where(self._still == 0, disagreement, self._anchor)
-        limit = FROZEN * np.maximum(self._floor, REJECT_SIGMAS * fit.surprise)
-        stuck = (self._still >= FROZEN_POLLS) & (np.abs(disagreement - self._anchor) > limit)
-        if stuck.any():
-            self.frozen |= self._whole_blocks(stuck)
+        if (still := self._still >= FROZEN_POLLS).any():
+            limit = FROZEN * np.maximum(self._floor, REJECT_SIGMAS * fit.surprise)
+            self.frozen |= self._whole_blocks(still & (np.abs(disagreement - self._anchor) > limit))
 
     def _whole_blocks(self, marked: Bools) -> Bools:
         hit = np.zeros(len(marked), dtype=bool)
