@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.control.support import alarms_of, day_of, steps_in, variant
+from tests.control.support import alarms_of, day_of, make_site, steps_in, variant
 from tests.support import CASE
 from vvcd_sim.days.day import Day
 from vvcd_sim.study.bench import Bench
@@ -49,8 +49,9 @@ async def test_a_fixed_load_is_not_taken_for_a_wrong_meter(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["head", "ltc", "vr1b", "pv890a", "pv822a", "pv806b"])
-async def test_a_wrong_meter_is_left_out_and_named(site, name):
-    bench = Bench(site, uneven_day())
+async def test_a_wrong_meter_is_left_out_and_named(tmp_path, name):
+    """Under set points: on a curve, such an inverter also seems not to follow it."""
+    bench = Bench(make_site(tmp_path, dispatch="setpoint"), uneven_day())
     bench.rack.device(name).gain = 1.04
     await bench.run(600)
     assert [alarm.subject for alarm in alarms_of(bench, "model_mismatch")] == [name]
