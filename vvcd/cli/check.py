@@ -1,6 +1,7 @@
 """`vvcd check`: is this site fit to run? It never writes to a device."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -44,13 +45,14 @@ def check(
 
 
 def _read_devices(station: "Station") -> None:
+    from vvcd.control.adaptive.own_control import why_left_alone
     from vvcd.field.commission.check import survey
     from vvcd.service.escaping import printable
 
     nominal_v = station.sensors.nominal_v
     expected = {name: nominal_v[slot.start] for name, slot in station.voltage_slots.items()}
     with Progress("Reading the devices"):
-        findings, lines = survey(station.site, expected)
+        findings, lines = survey(station.site, expected, partial(why_left_alone, station))
     for device, ok, text in findings:
         print(printable(f"{'ok  ' if ok else 'FAIL'} {device}: {text}"))
     for line in lines:
@@ -60,7 +62,7 @@ def _read_devices(station: "Station") -> None:
 
 
 def _inventory(station: "Station") -> Iterator[str]:
-    from vvcd.control.adaptive.tap_loop import prices_kwh
+    from vvcd.control.adaptive.tap_search import prices_kwh
     from vvcd.control.intents import some
 
     site, feeder = station.site, station.feeder

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import log
 
 import numpy as np
@@ -56,15 +56,19 @@ class Curves:
         return Curve(tuple(volts_pu), tuple(kvar), response_s)
 
     def kvar_at(self, v_pu: Floats) -> Floats:
-        starts, widths = self.volts_pu[:, :-1], self.volts_pu[:, 1:] - self.volts_pu[:, :-1]
-        passed = ((v_pu[:, None] - starts) / (widths + 1e-9)).clip(0, 1)
-        kvar: Floats = self.kvar[:, 0] + np.vecdot(passed, self.kvar[:, 1:] - self.kvar[:, :-1])
+        widths_pu, rises_kvar = self._segments
+        passed = np.minimum(np.maximum((v_pu[:, None] - self.volts_pu[:, :-1]) / widths_pu, 0), 1)
+        kvar: Floats = self.kvar[:, 0] + np.vecdot(passed, rises_kvar)
         return kvar
 
-    @property
+    @cached_property
     def steepest_kvar_per_pu(self) -> Floats:
-        slopes = np.abs(np.diff(self.kvar)) / (np.diff(self.volts_pu) + 1e-9)
-        return slopes.max(axis=1, initial=0)  # type: ignore[no-any-return]
+        widths_pu, rises_kvar = self._segments
+        return np.asarray((np.abs(rises_kvar) / widths_pu).max(axis=1, initial=0))
+
+    @cached_property
+    def _segments(self) -> tuple[Floats, Floats]:
+        return np.diff(self.volts_pu) + 1e-9, np.diff(self.kvar)
 
 
 class Feedback:

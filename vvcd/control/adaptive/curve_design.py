@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vvcd.control.adaptive.optimiser import Forecast, Optimiser
+from vvcd.control.adaptive.optimiser import Forecast, Optimiser, Optimum
 from vvcd.control.adaptive.situation import Situation
 from vvcd.control.curves import (
     NARROWEST_SHOULDER_PU,
@@ -46,7 +46,7 @@ class CurveDesigner:
     def __init__(self, station: Station, optimiser: Optimiser) -> None:
         self._station, self._optimiser, self._own = station, optimiser, optimiser.own_control
 
-    def design(self, now: Situation, answer: Forecast) -> tuple[Curves, list[Extreme]]:
+    def design(self, now: Situation, answer: Optimum) -> tuple[Curves, list[Extreme]]:
         """A curve for every inverter, and the two extremes that they are made for."""
         assert answer.program
         program, ratings, groups = answer.program, now.authority.ratings, self._station.groups

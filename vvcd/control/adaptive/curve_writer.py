@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from vvcd.control.adaptive.curve_design import CurveDesigner, Extreme
-from vvcd.control.adaptive.optimiser import Forecast, Optimiser
+from vvcd.control.adaptive.optimiser import Forecast, Optimiser, Optimum
 from vvcd.control.adaptive.situation import Situation
 from vvcd.control.capacity import var_limits_kvar
 from vvcd.control.curves import Curves, feedback_of, response_s
@@ -16,13 +17,23 @@ from vvcd.grid.model import Bools, Floats
 from vvcd.values import Curve
 
 REST_S = 60  # after a new curve: until its vars have settled, nothing can be judged by them
-PRESSED, RELIEF = 0.45, 0.15  # curves that take this much off a node that has taken so much margin
-SAFER_PU = 0.003  # or that would hold a node this much lower, or higher, in the sun that may come
-# Or that save this share of the stake, doubled for each such share of the budget that is spent.
-PRICE, DEARER = 2.5e-4, 0.2
-RESERVE = 0.2  # of the budget: it is kept for the voltage
-SAME = 0.02  # of the rating: a curve that changes less is not sent, unless all changes are so small
+# New curves are worth writing if they take so much off a node that has taken so much of its margin,
+PRESSED, RELIEF = 0.45, 0.15
+# or would keep a node this much nearer the band in the sun that may come,
+SAFER_PU = 0.003
+# or save this share of the stake, doubled for each such share of the budget that is spent.
+PRICE, DEARER = 8e-4, 0.3
+RESERVE = 0.08  # of the budget: it is kept for the voltage
+SAME = 0.03  # of the rating: a curve that changes less is not sent, unless all changes are so small
 UNSTABLE = 1.5  # times the response that a curve has: it needs that much since the feeder changed
+
+
+class Reasons(NamedTuple):
+    """What a curve that is in force may be replaced for, in this cycle."""
+
+    margin: bool
+    loss: bool
+    sun: bool
 
 
 class CurveWriter:
@@ -39,41 +50,60 @@ class CurveWriter:
         self._sent_s[list(curves)] = now_s
 
     def choose(
-        self, now: Situation, answer: Forecast, may_save: bool, may_rewrite: bool
+        self, now: Situation, answer: Optimum, reasons: Reasons
     ) -> tuple[dict[int, Curve], Forecast]:
         """The curves to write for this answer, and the feeder as it will then be."""
         authority, groups = now.authority, self._station.groups
         able = authority.free & authority.takes_curves
         kept = self._with_set_points(now, answer)
-        wanted = able & (np.isnan(authority.setpoint_kvar) | self._unfit(now))
-        if not (wanted.any() or (able.any() and may_rewrite)):
+        if not able.any():
             return {}, kept
+        wanted = able & (np.isnan(authority.setpoint_kvar) | self._unfit(now))
+        price_kw = self._price_kw(now, able) if reasons.loss else np.inf
+        may_help = reasons.margin and self._is_better(now, kept, answer, price_kw)
+        if not (wanted.any() or may_help or reasons.sun):
+            return {}, kept
+
         curves, extremes = self._designer.design(now.unrationed(), answer)
-        if may_rewrite:
-            better = self._better_now(now, curves, able, kept, may_save)
-            better |= self._safer(
-                now, curves, able & (authority.budget_used < 1 - RESERVE), extremes
-            )
-            wanted |= able & (groups.total(better) > 0)[groups.of_inverter]
+        better = np.zeros_like(able)
+        if may_help:
+            after = self._settled(now, curves, able, kept)
+            if self._is_better(now, kept, after, price_kw):
+                change = np.abs(after.kvar - kept.kvar) / authority.ratings.rating_kva * able
+                better = change > min(SAME, change.max() / 4)
+        if reasons.sun:
+            spare = able & (authority.budget_used < 1 - RESERVE)
+            better |= self._safer(now, curves, spare, extremes)
+        wanted |= able & (groups.total(better) > 0)[groups.of_inverter]
         if not wanted.any():
             return {}, kept
-        gains = feedback_of(self._station).gain(curves)
-        chosen = {
-            i: curves.one(i, ceil(response_s(gains[i]))) for i in np.flatnonzero(wanted).tolist()
-        }
+        gains, inverters = feedback_of(self._station).gain(curves), np.flatnonzero(wanted).tolist()
+        chosen = {i: curves.one(i, ceil(response_s(gains[i]))) for i in inverters}
         return chosen, self._settled(now, curves, wanted, kept)
 
-    def _with_set_points(self, now: Situation, answer: Forecast) -> Forecast:
+    def _price_kw(self, now: Situation, able: Bools) -> float:
+        used = float(now.authority.budget_used[able].mean())
+        return (
+            PRICE * self._station.stake_kw * 2 ** (used / DEARER) if used < 1 - RESERVE else np.inf
+        )
+
+    def _is_better(self, now: Situation, old: Forecast, new: Forecast, price_kw: float) -> bool:
+        """It relieves a node that is pressed, or saves more than its price."""
+        taken = now.margin_taken(old.v_pu).max()
+        if taken > PRESSED and taken > now.margin_taken(new.v_pu).max() + RELIEF:
+            return True
+        objective_kw = self._optimiser.objective_kw
+        return price_kw < np.inf and objective_kw(old) - objective_kw(new) > price_kw
+
+    def _with_set_points(self, now: Situation, answer: Optimum) -> Forecast:
         """The answer's set points, beside the curves that are in force."""
-        assert answer.before
         fixed = answer.changed & ~now.authority.takes_curves
         if not fixed.any():
-            return replace(answer.before, changed=fixed)
+            return answer.before
         kvar = np.where(fixed, answer.kvar, answer.before.kvar)
-        at = self._optimiser.foresee(
+        return self._optimiser.foresee(
             now.state, answer.kw, kvar, answer.point.positions, answer.volts
         )
-        return replace(at, changed=fixed)
 
     def _settled(self, now: Situation, curves: Curves, written: Bools, kept: Forecast) -> Forecast:
         """The feeder once these inverters have their new curves, and the others have answered."""
@@ -81,25 +111,7 @@ class CurveWriter:
         limits = var_limits_kvar(authority.ratings, kept.kw, authority.vars_first)
         mixed = curves.where(written, own.in_force)
         kvar = own.settle(mixed, written | own.on_curve, kept.v_pu, kept.kvar, limits)
-        at = self._optimiser.foresee(now.state, kept.kw, kvar, kept.point.positions, kept.volts)
-        return replace(at, changed=kept.changed)
-
-    def _better_now(
-        self, now: Situation, curves: Curves, able: Bools, kept: Forecast, may_save: bool
-    ) -> Bools:
-        """The inverters that new curves would move, if all of them together do enough good."""
-        authority, objective_kw = now.authority, self._optimiser.objective_kw
-        taken, used = now.margin_taken(kept.v_pu).max(), authority.budget_used[able].mean()
-        may_save = may_save and used < 1 - RESERVE
-        if not (may_save or taken > PRESSED):
-            return np.zeros_like(able)
-        after = self._settled(now, curves, able, kept)
-        relieves = taken > max(PRESSED, now.margin_taken(after.v_pu).max() + RELIEF)
-        price_kw = PRICE * self._station.stake_kw * 2 ** (used / DEARER)
-        if not (relieves or (may_save and objective_kw(kept) - objective_kw(after) > price_kw)):
-            return np.zeros_like(able)
-        change = np.abs(after.kvar - kept.kvar) / authority.ratings.rating_kva * able
-        return np.asarray(change > min(SAME, change.max() / 4))
+        return self._optimiser.foresee(now.state, kept.kw, kvar, kept.point.positions, kept.volts)
 
     def _safer(self, now: Situation, curves: Curves, able: Bools, extremes: list[Extreme]) -> Bools:
         """The inverters whose new curves would hold a node better, where the old let it out."""

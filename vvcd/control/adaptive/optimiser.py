@@ -38,9 +38,13 @@ class Forecast:
     v_pu: Floats
     kw: Floats
     kvar: Floats
-    changed: Bools  # the inverters that must be written to
-    before: "Forecast | None" = None  # if none were
-    program: VarProgram | None = None  # the last one, on the way there
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum(Forecast):
+    changed: Bools  # the inverters whose vars it changes
+    before: Forecast  # the feeder if nothing were written
+    program: VarProgram | None  # the last on the way there, if any inverter is free
 
 
 class Optimiser:
@@ -69,9 +73,7 @@ class Optimiser:
         network = self._station.network
         point = network.injecting(replace(state.point, positions=positions), kw + 1j * kvar)
         volts = network.flow.solve(point, start, TOLERANCE_PU)
-        return Forecast(
-            point, volts, np.abs(volts) + state.offset_pu, kw, kvar, np.zeros(len(kw), bool)
-        )
+        return Forecast(point, volts, np.abs(volts) + state.offset_pu, kw, kvar)
 
     def objective_kw(self, at: Forecast) -> float:
         objective = self._station.site.control.objective
@@ -106,7 +108,7 @@ class Optimiser:
 
     def optimise(
         self, now: Situation, positions: Ints, kw: Floats | None = None, thrifty: bool = False
-    ) -> Forecast:
+    ) -> Optimum:
         """The best vars at these positions.
 
         `kw` supposes another output than the present. `thrifty` leaves alone the groups whose
@@ -133,9 +135,8 @@ class Optimiser:
             at, linear = self._advance(state, program, at, kvar, change @ sensitivity.voltage)
             if linear:
                 break
-        return replace(
-            at, changed=authority.free & changed[groups.of_inverter], before=start, program=program
-        )
+        moved = authority.free & changed[groups.of_inverter]
+        return Optimum(at.point, at.volts, at.v_pu, at.kw, at.kvar, moved, start, program)
 
     def _unchanged(
         self, now: Situation, positions: Ints, kw: Floats | None, thrifty: bool
@@ -149,8 +150,8 @@ class Optimiser:
         following = own.on_curve if thrifty else own.on_curve & ~authority.free
         if not following.any():
             return at
-        kvar = own.settle(own.in_force, following, at.v_pu, kvar, limits)
-        return self.foresee(state, kw, kvar, positions, at.volts)
+        settled = own.settle(own.in_force, following, at.v_pu, kvar, limits)
+        return at if settled is kvar else self.foresee(state, kw, settled, positions, at.volts)
 
     def _solve(self, now: Situation, at: Forecast) -> tuple[VarProgram, Floats]:
         """A program that watches every node that matters to it, and its change of the totals."""

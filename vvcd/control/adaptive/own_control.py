@@ -1,6 +1,7 @@
 """What inverters do by themselves: on the curves in force, and when they are left alone."""
 
 from collections.abc import Sequence
+from math import sqrt
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from vvcd.control.plan import Authority
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Bools, Floats
-from vvcd.site import Control
 from vvcd.values import Curve, InverterReading
 
 OFFSET_WEIGHT = 0.3  # of each new look at a meter's offset: a reading may be older than the rest
@@ -26,13 +26,12 @@ class OwnControl:
         self.on_curve = np.zeros(len(self._offset_pu), dtype=bool)
 
     def better_left_alone(self, authority: Authority) -> dict[int, str]:
-        control = self._station.site.control
-        reasons = {
-            i: why_left_alone(reading, control, self._station.network.peak_kw[i])
-            for i, reading in enumerate(authority.readings)
-            if reading and (reading.own_curve or reading.own_power_factor)
+        return {
+            i: why
+            for name, i in self._station.inverters.items()
+            if (reading := authority.readings[i])
+            and (why := why_left_alone(self._station, name, reading))
         }
-        return {i: why for i, why in reasons.items() if why}
 
     def look(self, state: FeederState, readings: Sequence[InverterReading | None]) -> None:
         """Note each curve in force, and how its inverter's meter differs from the estimate."""
@@ -62,17 +61,20 @@ class OwnControl:
         kvar: Floats,
         limits: tuple[Floats, Floats],
     ) -> Floats:
-        """The vars once those `following` have come to rest, from `kvar` and its voltages."""
+        """The vars once those `following` have come to rest, from `kvar` and its voltages.
+
+        If they are at rest already, that is `kvar` itself.
+        """
         feedback, groups = feedback_of(self._station), self._station.groups
-        start_pu, share = self.own_pu(v_pu), 1 / (1 + feedback.gain(curves))
+        start_pu, share = self.own_pu(v_pu), following / (1 + feedback.gain(curves))
         close_kvar = SETTLED * self._station.network.rating_kva
         change = np.zeros(len(kvar))
-        for _ in range(MAX_UPDATES):
+        for update in range(MAX_UPDATES):
             own_pu = start_pu + groups.total(change) @ feedback.on_inverters
-            gap = (curves.kvar_at(own_pu).clip(*limits) - kvar - change) * following
-            change += share * gap
-            if (np.abs(share * gap) <= close_kvar).all():
-                break
+            step = share * (curves.kvar_at(own_pu).clip(*limits) - kvar - change)
+            if (np.abs(step) <= close_kvar).all():
+                return kvar + change + step if update else kvar
+            change += step
         return kvar + change
 
     def alone(self, authority: Authority, kw: Floats, kvar: Floats) -> tuple[Floats, Floats]:
@@ -85,13 +87,18 @@ class OwnControl:
         return kw, np.where(ours, own_kvar.clip(*var_limits_kvar(authority.ratings, kw)), kvar)
 
 
-def why_left_alone(reading: InverterReading, control: Control, peak_kw: float) -> str:
-    """Why its own control does better than what vvcd could send it; else empty."""
+def why_left_alone(station: Station, name: str, reading: InverterReading) -> str:
+    """Why its own control does better than what `adaptive` could send it; else empty."""
+    if not (reading.own_curve or reading.own_power_factor):
+        return ""
+    control, peak_kw = station.site.control, station.network.peak_kw[station.inverters[name]]
+    if control.strategy != "adaptive":
+        return ""
     if reading.own_curve and reading.why_no_curves and control.dispatch == "curve":
         return "its own volt-var curve answers faster than fixed vars could"
     factor, kva = reading.own_power_factor or 1, reading.rating_kva
     if factor < 0 and kva and not control.curtail:
-        own_kvar = min(peak_kw / -factor, kva) * (1 - factor**2) ** 0.5
-        if own_kvar > max(kva**2 - peak_kw**2, 0) ** 0.5:
+        own_kvar = min(peak_kw / -factor, kva) * sqrt(1 - factor**2)
+        if own_kvar > sqrt(max(kva**2 - peak_kw**2, 0)):
             return "at full sun its own power factor absorbs more vars than vvcd could ask for"
     return ""

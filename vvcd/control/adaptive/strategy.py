@@ -10,6 +10,7 @@ from vvcd.control.adaptive.margin import Margins
 from vvcd.control.adaptive.optimiser import Optimiser
 from vvcd.control.adaptive.situation import Situation
 from vvcd.control.adaptive.tap_loop import TapLoop
+from vvcd.control.adaptive.tap_search import TapSearch
 from vvcd.control.adaptive.var_loop import VarLoop
 from vvcd.control.plan import Authority, Move, Plan
 from vvcd.control.station import Station
@@ -27,16 +28,15 @@ class Adaptive:
         self._shortage = Shortage(station)
         self._curve_writer = CurveWriter(station, optimiser)
         self._var_loop = VarLoop(station, optimiser, self._curve_writer)
-        self._tap_loop = TapLoop(station, optimiser, self._margins, self._allowance)
+        self._tap_loop = TapLoop(
+            station, TapSearch(station, optimiser, self._margins, self._allowance)
+        )
 
     def decide(
         self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
     ) -> Plan:
         left_alone = self._own_control.better_left_alone(authority)
-        authority = self._curve_writer.rested(authority.without(left_alone), now_s)
-        authority = authority.with_vars_first(self._curtailment.vars_first(now_s))
-        now = self._margins.assess(state, authority, due, now_s)
-        now = replace(now, allowance_pu=self._allowance.granted_pu)
+        now = self._assess(state, authority.without(left_alone), due, now_s)
         move = self._tap_loop.move_under_way(now)
         reason = self._var_loop.wake_reason(now)
         return replace(
@@ -46,24 +46,33 @@ class Adaptive:
             curtailed_kw=self._curtailment.curtailed_kw(now),
         )
 
+    def _assess(
+        self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
+    ) -> Situation:
+        authority = self._curve_writer.rested(authority, now_s)
+        authority = authority.with_vars_first(self._curtailment.vars_first(now_s))
+        now = self._margins.assess(state, authority, due, now_s)
+        return replace(now, allowance_pu=self._allowance.granted_pu)
+
     def _run_loops(self, now: Situation, reason: str | None, move: Move | None) -> Plan:
+        """Vars first, then taps, then watts. If either of the last two acts, the vars follow."""
+        decisions: list[Event] = []
         self._own_control.look(now.state, now.authority.readings)
         dispatch = self._var_loop.run(now, move)
-        ahead = self._tap_loop.at_end_of(now, move) if move else dispatch.forecast
-        waits = self._tap_loop.waits(now)
-        escalation = None if waits else self._tap_loop.escalation(now, ahead)
-        decisions: list[Event] = []
-        if escalation or ("tap" in now.due and not (move or waits)):
-            move = self._tap_loop.run(now, ahead, escalation, decisions)
-            now = replace(now, allowance_pu=self._allowance.granted_pu)
-            dispatch = self._var_loop.run(now, move)
+        ahead = self._var_loop.at_end_of(now, move) if move else dispatch.forecast
+
+        escalation = self._tap_loop.escalation(now, ahead)
+        if escalation or self._tap_loop.is_due(now):
+            earlier, move = move, self._tap_loop.run(now, ahead, escalation, decisions)
+            if move or earlier or now.allowance_pu is not self._allowance.granted_pu:
+                now = replace(now, allowance_pu=self._allowance.granted_pu)
+                dispatch = self._var_loop.run(now, move)
+
         limit_kw = self._curtailment.run(now, dispatch.forecast.point.positions)
-        if (
-            (vars_first := self._curtailment.vars_first(now.time_s)) != now.authority.vars_first
-        ).any():
+        vars_first = self._curtailment.vars_first(now.time_s)
+        if (vars_first != now.authority.vars_first).any():
             now = replace(now, authority=now.authority.with_vars_first(vars_first))
             dispatch = self._var_loop.run(now, move)
-        plan = self._var_loop.send(now, dispatch, reason, decisions)
-        return replace(
-            plan, move=move, decisions=tuple(decisions), escalation=escalation, limit_kw=limit_kw
-        )
+
+        kvar = self._var_loop.send(now, dispatch, reason, decisions)
+        return Plan(kvar, move, tuple(decisions), escalation, dispatch.curves, vars_first, limit_kw)

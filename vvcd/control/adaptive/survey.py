@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from vvcd.control.adaptive.descent import descend
 from vvcd.control.adaptive.optimiser import Optimiser
 from vvcd.control.adaptive.situation import Situation
-from vvcd.control.adaptive.tap_search import descend
 from vvcd.control.cascade import neighbour_moves
 from vvcd.control.plan import Authority
 from vvcd.control.safety.stepper_guard import tap_range

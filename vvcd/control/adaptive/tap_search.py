@@ -1,75 +1,128 @@
-"""The adaptive tap search: descend through neighbouring settings, each with its own best vars."""
+"""The tap search: the setting that best serves the present sun, and the sun that may come."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from vvcd.control.adaptive.optimiser import TOLERANCE_PU, Forecast
-from vvcd.control.adaptive.program import VarProgram
-from vvcd.control.plan import Authority
+from vvcd.control.adaptive.allowance import Allowance
+from vvcd.control.adaptive.descent import Scenario, descend
+from vvcd.control.adaptive.margin import Margins
+from vvcd.control.adaptive.optimiser import Forecast, Optimiser
+from vvcd.control.adaptive.situation import Situation
+from vvcd.control.cascade import neighbour_moves
 from vvcd.control.station import Station
-from vvcd.grid.model import Floats, Ints
+from vvcd.errors import NoSolutionError
+from vvcd.grid.model import Ints
 
-MAX_ROUNDS = 10  # each moves a stepper by one step at most; a longer way takes another search
-# Where high and low nodes pull against each other, every change of load would tip the balance.
-# So each step must also gain this share of all that it shifts among the nodes under pressure.
-HYSTERESIS = 0.2
-MAX_TRIED = 24  # in each round, of the settings whose lower bound still promises a gain
+PAYBACK_H = 2.0  # a step must earn its price within about the time that a load level lasts
+TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012  # default prices, in hours of the station's stake
+ENERGY_PRICE = 0.6  # of a stake that loads have raised, or a light load would never be worth a step
+EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
+LIGHTER_LOAD = 0.25  # of the peak: by the time of full sun, the load may have fallen this much
+READY_WEIGHT, READY_STIFFNESS = 0.01, 0.5  # of full sun: its voltages count, and hardly its loss
+SAME_SUN = 0.02  # of the peak output: an extreme this near the present needs no look of its own
+EXTREME_STIFFNESS = 0.005  # softer than any search for the present, which it must not override
 
-Scenario = tuple[float, VarProgram]  # its weight, and the Var problem in some sun
+
+class Urgency(NamedTuple):
+    polls: int  # a search makes room for the recent ramps to go on for this long
+    stiffness: float  # softer than for vars, which are cheaper to move
 
 
-def descend(
-    station: Station,
-    moves: Ints,
-    authority: Authority,
-    now: Forecast,
-    scenarios: Sequence[Scenario],
-    price_kw: Floats,
-    hysteresis: float = HYSTERESIS,
-) -> Ints:
-    """The cheapest setting found. It costs the scenarios' weighted sum and a price per step."""
-    network = station.network
-    flow, objective = network.flow, station.site.control.objective
-    start = best = now.point.positions
-    volts = now.volts
-    base_kw = flow.objective_kw(now.point, volts, objective)
-    answers = [program.solve(program.room()) for _, program in scenarios]
-    weights = np.array([weight for weight, _ in scenarios])
-    best_kw = weights @ [answer.cost_kw for answer in answers]
-    for (weight, program), answer in zip(scenarios, answers, strict=True):
-        shifted = np.abs(program.room(network.reach_pu) - answer.room)
-        stirred = np.minimum(shifted, answer.taken) @ answer.taken * program.stiffness_kw
-        price_kw = price_kw + hysteresis * weight * stirred
-    for _ in range(MAX_ROUNDS):
-        settings = best + moves
-        allowed = (settings >= authority.lowest) & (settings <= authority.highest)
-        settings = settings[(allowed | (moves == 0)).all(axis=1)]
-        if not len(settings):
-            break
-        batch = replace(now.point, positions=settings)
-        solved = flow.solve(batch, volts, TOLERANCE_PU)
-        fixed_kw = flow.objective_kw(batch, solved, objective) - base_kw
-        fixed_kw += np.abs(settings - start) @ price_kw
-        shift_pu = np.abs(solved) - np.abs(now.volts)
-        rooms = [program.room(shift_pu) for _, program in scenarios]
-        least_kw, most_kw = fixed_kw + sum(
-            weight * np.array(program.guess_kw(answer, room, settings - best))
-            for (weight, program), answer, room in zip(scenarios, answers, rooms, strict=True)
+SCHEDULED = Urgency(1, 0.05)
+ESCALATED = Urgency(9, 0.3)  # taps cannot follow poll by poll
+LAST_RESORT = Urgency(1, 0.3)
+
+
+def prices_kwh(station: Station) -> tuple[float, float]:
+    """Of a tap step and of a capacitor switch."""
+    control = station.site.control
+    stake_kw = max(station.network.peak_loss_kw, ENERGY_PRICE * station.stake_kw)
+    tap, capacitor = control.tap_price_kwh, control.capacitor_price_kwh
+    return (
+        TAP_PRICE_H * stake_kw if tap is None else tap,
+        CAPACITOR_PRICE_H * stake_kw if capacitor is None else capacitor,
+    )
+
+
+class TapSearch:
+    def __init__(
+        self, station: Station, optimiser: Optimiser, margins: Margins, allowance: Allowance
+    ) -> None:
+        self._station, self._optimiser = station, optimiser
+        self._margins, self._allowance = margins, allowance
+        self._neighbours = neighbour_moves(station.network)
+        tap_kwh, capacitor_kwh = prices_kwh(station)
+        self._price_kw = np.where(station.network.is_capacitor, capacitor_kwh, tap_kwh) / PAYBACK_H
+
+    def best(self, now: Situation, ahead: Forecast, urgency: Urgency) -> Forecast:
+        """A setting that holds the whole band; failing that, one that serves the sound nodes."""
+        positions, optimise = ahead.point.positions, self._optimiser.optimise
+        has_best_vars = now.allowance_pu is None and not now.authority.takes_curves.any()
+        now = replace(now.unrationed(), allowance_pu=None)
+        found = self._search(now, ahead if has_best_vars else optimise(now, positions), urgency)
+        self._allowance.review(now, found)
+        if self._allowance.granted_pu is None:
+            return found
+        now = replace(now, allowance_pu=self._allowance.granted_pu)
+        return self._search(now, optimise(now, positions), urgency)
+
+    def without_new_curves(self, now: Situation, ahead: Forecast) -> Forecast:
+        """For when better curves would do, and cannot be had."""
+        authority = replace(now.authority, free=now.authority.free & ~now.authority.takes_curves)
+        now = replace(now, authority=authority, allowance_pu=self._allowance.granted_pu)
+        return self._search(now, ahead, LAST_RESORT)
+
+    def _search(self, now: Situation, start: Forecast, urgency: Urgency) -> Forecast:
+        authority, positions = now.authority, start.point.positions
+        if not (authority.lowest < authority.highest).any():
+            return start
+        roomy = replace(now, margin_pu=self._margins.margin_pu(now.state, authority, urgency.polls))
+        scenarios = list(self._recent_extremes(roomy.unrationed(), positions))
+        present = self._optimiser.program(roomy, start, urgency.stiffness)
+        scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), present))
+        target = self._descend(now, start, scenarios)
+        if full_sun := self._full_sun(now.unrationed(), positions, target):
+            target = self._descend(now, start, [*scenarios, full_sun])
+        return start if (target == positions).all() else self._optimiser.optimise(now, target)
+
+    def _descend(self, now: Situation, start: Forecast, scenarios: list[Scenario]) -> Ints:
+        return descend(
+            self._station, self._neighbours, now.authority, start, scenarios, self._price_kw
         )
-        previous = best
-        hopeful = np.flatnonzero(least_kw < best_kw)  # never NaN, a setting with no solution
-        for i in hopeful[np.argsort(most_kw[hopeful])][:MAX_TRIED]:
-            if least_kw[i] >= best_kw:
-                continue
-            tried = [
-                program.solve(room[i], settings[i] - start)
-                for (_, program), room in zip(scenarios, rooms, strict=True)
-            ]
-            cost_kw = fixed_kw[i] + weights @ [answer.cost_kw for answer in tried]
-            if cost_kw < best_kw:
-                best, best_kw, answers, volts = settings[i], cost_kw, tried, solved[i]
-        if best is previous:
-            break
-    return best
+
+    def _recent_extremes(self, now: Situation, positions: Ints) -> Iterator[Scenario]:
+        """The dullest and the brightest recent sun, which will probably return."""
+        for kw in (self._margins.dullest_kw, self._margins.brightest_kw):
+            if np.abs(kw - now.state.kw).sum() > SAME_SUN * self._station.network.peak_kw.sum():
+                at = self._optimiser.optimise(replace(now, allowance_pu=None), positions, kw)
+                allowance_pu = None if now.band.holds(at.v_pu) else self._allowance.in_sun(now, kw)
+                then = replace(now, allowance_pu=allowance_pu)
+                yield EXTREME_WEIGHT, self._optimiser.program(then, at, EXTREME_STIFFNESS)
+
+    def _full_sun(self, now: Situation, positions: Ints, target: Ints) -> Scenario | None:
+        """The sun may come out faster than any tap can follow, and leave the inverters no vars.
+
+        If `target` is less ready for that than the feeder's own controls, this scenario mends it.
+        """
+        kw = np.minimum(self._station.network.peak_kw, now.authority.ratings.rating_kva)
+        if (kw - now.state.kw).sum() <= SAME_SUN * kw.sum():
+            return None
+        lighter_pu = LIGHTER_LOAD * self._optimiser.sensitivity(now.state, now.authority).load_pu
+        then = replace(
+            now,
+            state=replace(now.state, offset_pu=now.state.offset_pu + lighter_pu),
+            allowance_pu=None,
+        )
+        with suppress(NoSolutionError):
+            at = self._optimiser.optimise(then, target, kw)
+            if now.band.holds(at.v_pu):
+                return None
+            then = replace(then, allowance_pu=self._allowance.in_sun(then, kw))
+            if then.margin_taken(at.v_pu).max() > 1:
+                at = self._optimiser.optimise(then, positions, kw)
+                return READY_WEIGHT, self._optimiser.program(then, at, READY_STIFFNESS)
+        return None

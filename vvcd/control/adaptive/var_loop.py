@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vvcd.control.adaptive.curve_writer import CurveWriter
+from vvcd.control.adaptive.curve_writer import CurveWriter, Reasons
 from vvcd.control.adaptive.optimiser import Forecast, Optimiser
 from vvcd.control.adaptive.situation import LastAttempt, Situation
-from vvcd.control.plan import Move, Plan, var_decision
+from vvcd.control.plan import Move, var_decision
 from vvcd.control.station import Station
+from vvcd.grid.model import Bools, Floats
 from vvcd.values import Curve, Event
 
 WAKE = 0.25  # of its margin: once a node has taken this much, the loop wakes
@@ -17,7 +18,8 @@ ADVICE_S = 60  # between early wake-ups while nothing follows the advice
 
 
 class Dispatch(NamedTuple):
-    forecast: Forecast  # its `changed` are the inverters that get set points
+    forecast: Forecast
+    set_points: Bools  # the inverters that get one
     curves: dict[int, Curve]
 
 
@@ -37,8 +39,7 @@ class VarLoop:
             return None
         if cause := self._attempt.cause_to_retry(now, state.v_pu, WAKE):
             return cause
-        peak_kw = self._station.network.peak_kw.sum()
-        if np.abs(state.kw - self._sent_at_kw).sum() > WAKE_SUN * peak_kw:
+        if self._sun_has_changed(now):
             return "ramp"
         if authority.acting and np.isnan(authority.setpoint_kvar[authority.free]).any():
             return "takeover"
@@ -49,30 +50,39 @@ class VarLoop:
         goal = move.goal(now.positions) if move else now.positions
         positions = now.authority.next_positions(now.positions, goal)
         answer = self._optimiser.optimise(now.unrationed(), positions, thrifty=True)
+        set_points = answer.changed & ~now.authority.takes_curves
         if not now.authority.takes_curves.any():
-            return Dispatch(answer, {})
+            return Dispatch(answer, set_points, {})
         # The curves in force see to the way there, and new ones go with the last step.
         arriving = bool((positions == goal).all())
-        may_save = "var" in now.due or move is not None
-        curves, forecast = self._writer.choose(now, answer, may_save, may_rewrite=arriving)
-        return Dispatch(forecast, curves)
+        reasons = Reasons(
+            margin=arriving,
+            loss=arriving and ("var" in now.due or move is not None),
+            sun=arriving and ("tap" in now.due or move is not None or self._sun_has_changed(now)),
+        )
+        curves, forecast = self._writer.choose(now, answer, reasons)
+        return Dispatch(forecast, set_points, curves)
+
+    def at_end_of(self, now: Situation, move: Move) -> Forecast:
+        return self._optimiser.optimise(now.unrationed(), move.goal(now.positions))
 
     def send(
         self, now: Situation, dispatch: Dispatch, reason: str | None, decisions: list[Event]
-    ) -> Plan:
-        """The inverters' part of the plan. Its decision is added to `decisions`."""
-        forecast, curves = dispatch
+    ) -> Floats:
+        """The set points for the plan. Its decision is added to `decisions`."""
+        forecast, set_points, curves = dispatch
         self._sent_at_kw, self._sent_s = now.state.kw, now.time_s
         self._attempt.left = now.margin_taken(forecast.v_pu)
         self._writer.note_sent(curves, now.time_s)
-        kvar = np.where(forecast.changed, forecast.kvar, np.nan)
-        if "var" in now.due or curves or forecast.changed.any():
-            written = kvar.copy()
-            written[list(curves)] = forecast.kvar[list(curves)]
-            why = reason or "taps"
+        written = set_points.copy()
+        written[list(curves)] = True
+        if written.any() or "var" in now.due:
+            kvar, why = np.where(written, forecast.kvar, np.nan), reason or "taps"
             decisions.append(
-                var_decision(self._station, now.state, why, written, forecast.v_pu, curves)
+                var_decision(self._station, now.state, why, kvar, forecast.v_pu, curves)
             )
-        return Plan(
-            kvar, curves=curves, vars_first=np.broadcast_to(now.authority.vars_first, len(kvar))
-        )
+        return np.where(set_points, forecast.kvar, np.nan)
+
+    def _sun_has_changed(self, now: Situation) -> bool:
+        change_kw = np.abs(now.state.kw - self._sent_at_kw).sum()
+        return bool(change_kw > WAKE_SUN * self._station.network.peak_kw.sum())

@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from typing import NamedTuple
 
@@ -40,14 +40,20 @@ class Survey(NamedTuple):
     lines: list[str]  # a sentence on the speed of each
 
 
-def survey(site: Site, nominal_v: Mapping[str, float]) -> Survey:
+# Why the daemon would leave the inverter of this name and reading alone; else empty.
+LeftAlone = Callable[[str, InverterReading], str]
+
+
+def survey(
+    site: Site, nominal_v: Mapping[str, float], left_alone: LeftAlone = lambda *_: ""
+) -> Survey:
     """`nominal_v` holds the primary volts expected, by entry name."""
-    return asyncio.run(_Surveyor(site, nominal_v).run())
+    return asyncio.run(_Surveyor(site, nominal_v, left_alone).run())
 
 
 class _Surveyor:
-    def __init__(self, site: Site, nominal_v: Mapping[str, float]) -> None:
-        self._site, self._nominal_v = site, nominal_v
+    def __init__(self, site: Site, nominal_v: Mapping[str, float], left_alone: LeftAlone) -> None:
+        self._site, self._nominal_v, self._left_alone = site, nominal_v, left_alone
         self._profiles = load_profiles(site)
         self._findings: dict[str, Finding] = {}
         self._read_s: dict[str, float] = {}  # what a poll of each sound device takes
@@ -151,6 +157,8 @@ class _Surveyor:
         why = self._why_no_curves(entry, reading)
         if reading.watch_only:
             return ["It is only watched, and gets nothing: its profile has no [write]."]
+        if better := self._left_alone(entry.name, reading):
+            return [f"It is left on its own control: {better}."]
         if not why:
             return ["It gets curves."]
         if not reading.running and not reading.settable:

@@ -1,0 +1,47 @@
+"""A farm that has no vars left in full sun."""
+
+from tests.control.adaptive.support import LONG_FARM, states
+from tests.control.support import alarms_of, day_of, make_site
+from vvcd_sim.study.bench import Bench
+
+SUNNY = day_of((0, 0.75, 1), (1500, 0.75, 1), (1560, 0.75, 0.1))
+
+
+def farm(tmp_path, edits="", **control):
+    (tmp_path / "farm.dss").write_text(f'Redirect "{LONG_FARM}"\n{edits}\n')
+    return Bench(make_site(tmp_path, tmp_path / "farm.dss", **control), SUNNY)
+
+
+def points(bench):
+    return [bench.plant.points[name] for name in ("farm1", "farm2")]
+
+
+async def test_without_leave_no_watt_is_given_up_and_an_alarm_names_the_mend(tmp_path):
+    bench = farm(tmp_path)
+    await bench.run(900)
+    assert all(p.kw > 2749 and not p.vars_first and p.limit_kw is None for p in points(bench))
+    (alarm,) = alarms_of(bench, "no_room")
+    assert "curtail = true" in alarm.message
+
+
+async def test_vars_come_before_watts_and_then_no_limit_is_needed(tmp_path):
+    for dispatch in ("curve", "setpoint"):
+        (folder := tmp_path / dispatch).mkdir()
+        bench = farm(folder, curtail=True, dispatch=dispatch)
+        await bench.run(600)
+        assert not any(state.out_of_band for state in await states(bench, 300))
+        assert all(2600 < p.kw < 2749 and p.vars_first and not p.limit_kw for p in points(bench))
+        assert not bench.cycle.status().alarms
+
+
+async def test_a_limit_is_shared_no_lower_than_needed_and_lifted_again(tmp_path):
+    bench = farm(tmp_path, "BatchEdit PVSystem..* kvarmax=100 kvarmaxabs=100", curtail=True)
+    await bench.run(1200)
+    settled = await states(bench, 200)
+    assert not any(state.out_of_band for state in settled)
+    assert settled[-1].v_max_pu > 1.043 and settled[-1].v_min_pu < 0.965
+    first, second = (point.limit_kw for point in points(bench))
+    assert first == second < 2700
+    assert bench.cycle._controller.curtailed_kwh > 10
+    await bench.run(900)
+    assert all(point.limit_kw is None or point.limit_kw > 4 * point.kw for point in points(bench))

@@ -1,0 +1,38 @@
+"""`adaptive` beside the devices left alone, as the sun comes out at noon."""
+
+import pytest
+
+from tests.benchmarks.harm import compare
+from tests.control.adaptive.support import FEEDERS
+from tests.control.support import make_site
+from vvcd_sim.days.generated import cloudy_day
+from vvcd_sim.study.run import run_study
+
+
+def noon(tmp_path, name):
+    site, day = make_site(tmp_path, FEEDERS / f"{name}.dss"), cloudy_day(FEEDERS / f"{name}.dss")
+    return [
+        run_study(site, day, strategy=strategy, start_s=710 * 60, duration_s=1800).summary
+        for strategy in ("adaptive", "local")
+    ]
+
+
+@pytest.mark.parametrize("name", ["low_voltage_roof", "no_spare_vars", "oversized_panels"])
+def test_a_band_that_the_own_controls_hold_is_held(tmp_path, name):
+    ours, theirs = noon(tmp_path, name)
+    assert ours["violation_s"] == theirs["violation_s"] == 0
+
+
+def test_a_roof_that_nothing_mends_is_named_and_drags_nobody_out(tmp_path):
+    ours, theirs = noon(tmp_path, "long_service_drop")
+    assert ours["v_min"] > 0.95
+    assert 1.1 < ours["v_max"] <= theirs["v_max"]
+    assert ours["violation_s"] <= theirs["violation_s"]
+    assert ours["tap_steps"] <= 12
+    assert "house.1" in str(ours["alarm_texts"])
+
+
+@pytest.mark.parametrize("seed", [1, 7, 9])
+def test_no_harm_on_generated_feeders(tmp_path, seed):
+    (case,) = compare(seed, tmp_path, windows={"noon": (710, 30)}, baselines=["local"])
+    assert not case.harm("local")
