@@ -186,6 +186,12 @@ class Catalogue:
 
     # The feeder
 
+    async def fault_source_step(self):
+        dss, v_pu = self.world.plant.dss, self.random.choice((0.93, 0.97, 1.03, 1.07))
+        dss(f"vsource.source.pu={v_pu}")
+        undo = partial(dss, "vsource.source.pu=1")
+        self._for_a_while(f"the source is at {v_pu} pu", undo, (30, 400, 2400))
+
     async def fault_transfer(self):
         """Make before break, there and back."""
         if not self.world.moved:

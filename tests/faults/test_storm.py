@@ -14,7 +14,6 @@ from vvcd.control.safety.limiter import Limiter
 from vvcd.control.safety.stepper_guard import StepperGuard
 from vvcd.control.safety.steppers import Steppers
 from vvcd.control.snapshot import Stillness
-from vvcd.control.switching.restoration import Restoration
 from vvcd.field.modbus.link import NoReplyError
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.stepper import MappedStepper
@@ -114,6 +113,10 @@ def any_stability(original, station):
     return SimpleNamespace(is_stable=lambda *_: True)
 
 
+def raise_the_dead(original, self, name, snapshot, state):
+    return (True, True) if name in snapshot.dead else original(self, name, snapshot, state)
+
+
 def gives(value):
     return lambda *_: value
 
@@ -134,8 +137,8 @@ REMOVALS = {
     "voltage": ("rogue", 4, Steppers, "_allowed_directions", gives((True, True))),
     "frozen": ("rogue many_frozen", 4, Stillness, "frozen", gives(False)),
     "refusing": ("rogue refusing", 4, Limiter, "_give_up", gives(None)),
-    "stranded": ("rogue", 4, Steppers, "stranded", gives([])),
-    "dead bus": ("rogue outage", 4, Restoration, "narrow", lambda *given: given[-1]),
+    "stranded": ("rogue source_step", 4, Steppers, "stranded", gives([])),
+    "dead bus": ("rogue outage", 4, Steppers, "_allowed_directions", raise_the_dead),
     "rating": ("rogue", 4, inverters, "var_limits_kvar", nameplate_vars),
     "revert": ("crash", 4, MappedStepper, "__init__", long_lease),
     "recovery": ("runaway", 4, Limiter, "unlock", gives(None)),

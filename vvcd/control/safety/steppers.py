@@ -43,6 +43,7 @@ class Steppers:
         self.changed = False  # since it was last stored
         self._strangers: dict[str, Any] = {}  # the budgets of devices that left the site file
         self.follow(station)
+        self._normal_raises = self._raises
 
     def follow(self, station: Station) -> None:
         self._station, self._raises = station, directions(station.network).tolist()
@@ -98,12 +99,13 @@ class Steppers:
         self, name: str, snapshot: Snapshot, state: FeederState
     ) -> tuple[bool, bool]:
         """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
-        if name in snapshot.dead:  # it is only ever parked, for when the supply returns
-            return True, True
+        i = self._station.steppers[name]
+        if name in snapshot.dead:  # it may be parked lower, for when the supply returns
+            return self._normal_raises[i] > 0, self._normal_raises[i] <= 0
         measured, estimated, low, high = self._voltage(name, snapshot, state)
         fall = not (measured <= low or estimated <= low)
         rise = not (measured >= high or estimated >= high)
-        return (fall, rise) if self._raises[self._station.steppers[name]] > 0 else (rise, fall)
+        return (fall, rise) if self._raises[i] > 0 else (rise, fall)
 
     def stranded(self, snapshot: Snapshot, state: FeederState) -> list[str]:
         """Those that vvcd holds, and has long left far out of band."""

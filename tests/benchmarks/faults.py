@@ -1,0 +1,38 @@
+"""The fault simulation over 1,000 hours."""
+
+import asyncio
+import time
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+from tests.benchmarks.support import table
+from tests.faults.storm import simulate
+
+COLUMNS = "hours", "faults", "crashes", "stops", "switchings", "writes", "pulses", "curves"
+COLUMNS += "lock-outs", "recoveries"
+
+
+def _one(seed, hours):
+    """Its counts, and what broke if anything did."""
+    began_s = time.process_time()
+    try:
+        storm = asyncio.run(simulate(seed, hours))
+    except Exception as error:
+        print(*error.__notes__, repr(error), sep="\n", flush=True)
+        return Counter(), f"Seed {seed} broke: {error}."
+    spent = {"hours": storm.world.now_s / 3600, "processor_s": time.process_time() - began_s}
+    return storm.witness.counts + Counter(spent), ""
+
+
+def run(seeds=40, hours=25):
+    with ProcessPoolExecutor(2) as pool:
+        results = list(pool.map(partial(_one, hours=hours), range(1, seeds + 1)))
+    totals = sum((counts for counts, _ in results), Counter())
+    verdict = " ".join(broke for _, broke in results if broke) or "No invariant broke."
+    return (
+        f"{table(COLUMNS, [[f'{totals[column]:,.0f}' for column in COLUMNS]])}\n\n"
+        f"Those are {seeds} seeds, which take {totals['processor_s'] / 60:.0f} minutes of one core. "
+        f"{verdict}\n`switched` alarms with nothing switched and several meters bad at once: "
+        f"{totals['false switchings']}."
+    )
