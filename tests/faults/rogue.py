@@ -37,7 +37,8 @@ def any_curve(random):
         return sound if random.random() < 0.8 else random.choice(others)
 
     middle, flat = mostly(1, 0.9, 0.96, 1.04, 1.1), mostly(0.02, -0.01, 0, 0.1)
-    shoulder, kvar = mostly(0.05, 0.001, 0.022, 0.3), mostly(90, -50, 500, nan)
+    shoulder, kvar = mostly(random.choice((0.022, 0.05)), 0.001, 0.3), mostly(90, -50, 500, nan)
     volts_pu = middle - flat - shoulder, middle - flat, middle + flat, middle + flat + shoulder
     level_kvar = random.uniform(-60, 60)
-    return Curve(volts_pu, (kvar, level_kvar, level_kvar, -kvar), mostly(30, 0, 2, 2, 2, 500))
+    response_s = mostly(random.choice((2, 30)), 0, 500)
+    return Curve(volts_pu, (kvar, level_kvar, level_kvar, -kvar), response_s)

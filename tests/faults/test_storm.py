@@ -39,6 +39,7 @@ async def resend(original, self, order, once=False):
     try:
         await original(self, order, once)
     except NoReplyError:
+        await self.unit.connect()
         await original(self, order, once)
 
 
@@ -126,11 +127,11 @@ def gives(value):
 REMOVALS = {
     "intent, as a pulse is resent": ("rogue noise", 4, MappedStepper, "_order", resend),
     "intent": ("rogue", 4, Cycle, "_record", no_intent),
-    "given up": ("dropped_packets", 4, Unit, "_send", stay_connected),
+    "given up": ("dropped_packets rogue", 4, Unit, "_send", stay_connected),
     "mode": ("operator", 4, Controller, "think", always_auto),
     "stale data": ("stall", 4, Cycle, "__init__", never_stale),
     "budget, after a restart": ("rogue crash", 4, StepperGuard, "restore", forget_steps),
-    "lock-out, after a restart": ("runaway crash", 4, Limiter, "restore", forget_locks),
+    "lock-out, after a restart": ("runaway crash", 12, Limiter, "restore", forget_locks),
     "dwell": ("rogue", 4, StepperGuard, "__init__", without("dwell_s")),
     "reversal": ("rogue", 4, StepperGuard, "__init__", without("reverse_dwell_s")),
     "tap limit": ("rogue", 4, StepperGuard, "__init__", whole_range),
@@ -140,12 +141,12 @@ REMOVALS = {
     "stranded": ("rogue source_step", 4, Steppers, "stranded", gives([])),
     "dead bus": ("rogue outage", 4, Steppers, "_allowed_directions", raise_the_dead),
     "rating": ("rogue", 4, inverters, "var_limits_kvar", nameplate_vars),
-    "revert": ("crash", 4, MappedStepper, "__init__", long_lease),
+    "revert": ("crash", 28, MappedStepper, "__init__", long_lease),
     "recovery": ("runaway", 4, Limiter, "unlock", gives(None)),
     "hand-back": ("stop", 4, cycle, "hand_back", one_try),
     "silent hold": ("stop refusing", 4, cycle, "hand_back", claim_success),
     "owner, not journalled": ("clock_step", 0, Inverters, "_note_owner", gives(None)),
-    "owner, whose curve is taken to be back": ("stop", 0, Store705, "is_back", gives(True)),
+    "owner, whose curve is taken to be back": ("stop", 8, Store705, "is_back", gives(True)),
     "curve budget": ("rogue crash", 0, Inverters, "restore", forget_curves),
     "curve range": ("rogue", 0, inverters, "within_ranges", gives(True)),
     "stability": ("rogue", 0, inverters, "feedback_of", any_stability),

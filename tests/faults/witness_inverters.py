@@ -10,9 +10,10 @@ CURVES_PER_HOUR = 6
 ROUNDING = 0.01  # of an inverter's rating
 ROOMS = 7  # steps of the plant: the watts that a set point allowed for may be so old
 # How far each inverter's own voltage moves if all of them go from no vars to their whole ratings.
-# OpenDSS gives more than this in every position of the switches.
-LEAST_SWING_PU = {"near": 0.01, "middle": 0.02}
-FAR_SWING_PU = 0.02
+# The lines' reactances give a little more, with the switches as normal.
+LEAST_SWING_PU = {"near": 0.018, "middle": 0.03}
+FAR_SWING_PU = 0.045
+MOST_LOOP_GAIN = 1.2  # at 1 a curve settles without overshoot, and at 2 it hunts
 
 
 class InverterWitness:
@@ -93,4 +94,5 @@ class InverterWitness:
         slope = max((q1 - q2) / (v2 - v1), (q3 - q4) / (v4 - v3)) / point.rating_kva
         gain = slope * LEAST_SWING_PU.get(self._name, FAR_SWING_PU)
         share_each_second = 1 - 0.1 ** (1 / curve.response_s)
-        self._check(share_each_second * (1 + gain) < 1.2, "stability", what)
+        stable = share_each_second * (1 + gain) < MOST_LOOP_GAIN
+        self._check(stable or self._witness.was_switched, "stability", what)
