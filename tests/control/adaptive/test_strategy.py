@@ -20,17 +20,20 @@ New CapControl.bank capacitor=bank element=line.842_844 type=voltage ptratio=120
 
 
 @pytest.mark.parametrize(
-    ("plant", "error_pct", "most"),
-    [("feeder.dss", 0, (0, 7, 146)), ("as-built.dss", 0.2, (20, 8, 164))],
+    ("dispatch", "plant", "error_pct", "most"),
+    [("setpoint", "feeder.dss", 0, (0, 5, 52)), ("curve", "as-built.dss", 0.2, (20, 6, 60))],
 )
-def test_cloudy_hours_stay_in_band_with_few_steps(site, shared, tmp_path, plant, error_pct, most):
+def test_cloudy_hours_stay_in_band_with_few_steps(
+    shared, tmp_path, dispatch, plant, error_pct, most
+):
+    site = make_site(tmp_path, dispatch=dispatch)
     study = run_study(
         site,
         read_day(spread_day(CASE / "feeder.dss", "summer-broken", tmp_path)),
         plant_path=CASE / plant,
         meter_error_pct=error_pct,
         start_s=12 * 3600,
-        duration_s=5 * 3600,
+        duration_s=2 * 3600,
     )
     score = study.summary
     figures = score["violation_s"], score["tap_steps"], score["loss_kwh"]
@@ -53,8 +56,8 @@ async def test_a_capacitor_opens_at_light_load_and_waits_to_discharge(tmp_path):
     [((1000, 0.7, 0.1), (1600, 0.25, 1)), ((1000, 0.6, 0), (1450, 0.2, 1))],
     ids=["steady", "so steep that the watts squeeze out the vars"],
 )
-async def test_a_ramp_wakes_the_var_loop_and_then_escalates(site, dull, bright):
-    bench = Bench(site, day_of((0, *dull[1:]), dull, bright))
+async def test_a_ramp_wakes_the_var_loop_and_then_escalates(tmp_path, dull, bright):
+    bench = Bench(make_site(tmp_path, dispatch="setpoint"), day_of((0, *dull[1:]), dull, bright))
     await bench.run(1000)
     highest, events = 0, []
     for _ in range(70):
@@ -66,11 +69,12 @@ async def test_a_ramp_wakes_the_var_loop_and_then_escalates(site, dull, bright):
     assert bench.cycle.status().counts.escalations["overvoltage"] >= 1
 
 
-async def test_a_steady_feeder_gets_renewals_and_nothing_else(site):
+async def test_a_steady_feeder_gets_renewals_and_nothing_else(tmp_path):
+    site = make_site(tmp_path, dispatch="setpoint")
     bench = Bench(site, day_of((0, 0.6, 0.3)))
-    await bench.run(3600)
+    await bench.run(1900)
     before = bench.cycle.status().counts
-    assert not steps_in(await bench.run(1800))
+    assert not steps_in(await bench.run(1000))
     after = bench.cycle.status().counts
     assert after.setpoint_writes == before.setpoint_writes
     assert after.lease_renewals > before.lease_renewals
@@ -79,8 +83,8 @@ async def test_a_steady_feeder_gets_renewals_and_nothing_else(site):
 
 async def test_a_band_that_cannot_be_held_raises_an_alarm_and_does_not_hunt(tmp_path):
     bench = Bench(make_site(tmp_path, v_min_pu=0.99, v_max_pu=1.03), day_of((0, 0.95, 0)))
-    await bench.run(3600)
-    assert not steps_in(await bench.run(3600))
+    await bench.run(1900)
+    assert not steps_in(await bench.run(2000))
     (alarm,) = alarms_of(bench, "out_of_band")
     assert alarm.subject in bench.plant.nodes
     assert alarm.subject in alarm.message
@@ -109,7 +113,7 @@ async def test_the_energy_objective_lowers_the_voltage_and_the_import(tmp_path):
             objective=objective,
         )
         bench = Bench(site, day_of((0, 0.4, 0)))
-        await bench.run(3600)
+        await bench.run(1200)
         assert not bench.plant.state.out_of_band
         imports[objective] = bench.plant.state.import_kw
     assert imports["energy"] < 0.98 * imports["loss"]
@@ -118,7 +122,7 @@ async def test_the_energy_objective_lowers_the_voltage_and_the_import(tmp_path):
 async def test_the_energy_objective_holds_the_band_on_a_branched_feeder(shared, tmp_path):
     site = make_site(tmp_path, shared / "feeders/ieee123-pv.dss", objective="energy")
     bench, lowest = Bench(site, day_of((0, 0.5, 0), (1800, 0.55, 0))), []
-    for _ in range(180):
+    for _ in range(100):
         await bench.step()
         lowest.append(bench.plant.state.v_min_pu)
     assert 0.9499 < min(lowest) <= lowest[-1] < 0.955

@@ -40,7 +40,7 @@ class Curtailment:
             now, authority=replace(authority, vars_first=False), allowance_pu=None
         ).unrationed()
         limit_kw = np.full(len(peak_kw), inf)
-        high = self._too_high(now, positions, now.bright_kw)
+        high = self._too_high(now, positions, now.possible.bright_kw)
         if high.any() and (high := high & ~self._too_high(now, positions, 0 * peak_kw)).any():
             causes = _causes(self._station, high) & authority.steered
             self._needed_s[causes] = now.time_s
@@ -72,8 +72,8 @@ class Curtailment:
         """Of their peak output: the most that these inverters may all give in the brightest sun."""
 
         def holds(share: float) -> bool:
-            limited_kw = np.minimum(now.bright_kw, share * self._station.network.peak_kw)
-            kw = np.where(causes, limited_kw, now.bright_kw)
+            limited_kw = np.minimum(now.possible.bright_kw, share * self._station.network.peak_kw)
+            kw = np.where(causes, limited_kw, now.possible.bright_kw)
             return not self._too_high(now, positions, kw)[nodes].any()
 
         if holds(1):

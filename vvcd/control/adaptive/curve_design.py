@@ -2,7 +2,7 @@
 
 The flat part is what the loop would choose if no voltage were in the way. Each shoulder is as
 steep as is stable, and lies where it gives what the loop would choose in the brightest, or the
-dullest, sun that may soon come. So one curve does the work of many set points.
+dullest, recent sun. So one curve does the work of many set points.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vvcd.control.adaptive.optimiser import Forecast, Optimiser, Optimum
-from vvcd.control.adaptive.situation import Situation
+from vvcd.control.adaptive.situation import Situation, Sun
 from vvcd.control.curves import (
     NARROWEST_SHOULDER_PU,
     REFERENCE_PU,
@@ -62,9 +62,12 @@ class CurveDesigner:
         flat_kvar = best(program.room() + 1e6, 0).kvar.clip(
             -ratings.absorb_kvar, ratings.inject_kvar
         )
-        extremes = [best(program.room(swing), swing) for swing in self._swings_pu(now)]
-        low = self._shoulder(now, answer, extremes[0], flat_kvar, -1)
-        high = self._shoulder(now, answer, extremes[1], flat_kvar, +1)
+        recent, possible = (
+            [best(program.room(swing), swing) for swing in self._swings_pu(now, sun, load)]
+            for sun, load in ((now.recent, 0), (now.possible, LOAD_SWING))
+        )
+        low = self._shoulder(now, answer, recent[0], possible[0], flat_kvar, -1)
+        high = self._shoulder(now, answer, recent[1], possible[1], flat_kvar, +1)
         own_pu = self._own.own_pu(answer.v_pu)
         # Where the knees would cross there is no flat part, and the answer says where they meet.
         through_pu = own_pu + low.used_pu - high.used_pu
@@ -73,19 +76,26 @@ class CurveDesigner:
         v2, v3 = _within_ranges(v2, v3, own_pu)
         volts_pu = np.column_stack([v2 - low.width_pu, v2, v3, v3 + high.width_pu])
         kvar = np.column_stack([low.end_kvar, flat_kvar, flat_kvar, high.end_kvar])
-        return Curves(volts_pu, kvar), extremes
+        return Curves(volts_pu, kvar), recent
 
-    def _swings_pu(self, now: Situation) -> list[Floats]:
-        """How far down, and how far up, sun and load could soon take each node."""
+    def _swings_pu(self, now: Situation, sun: Sun, load: float) -> list[Floats]:
+        """How far down, and how far up, this sun and this share of the peak load take each node."""
         sensitivity = self._optimiser.sensitivity(now.state, now.authority)
         peak_kw = max(self._station.network.peak_kw.sum(), 1e-9)
         return [
-            sensitivity.sun_pu * (kw - now.state.kw).sum() / peak_kw + load * sensitivity.load_pu
-            for kw, load in ((now.dull_kw, -LOAD_SWING), (now.bright_kw, LOAD_SWING))
+            sensitivity.sun_pu * (kw - now.state.kw).sum() / peak_kw
+            + side * load * sensitivity.load_pu
+            for kw, side in zip(sun, (-1, 1), strict=True)
         ]
 
     def _shoulder(
-        self, now: Situation, answer: Forecast, extreme: Extreme, flat_kvar: Floats, side: int
+        self,
+        now: Situation,
+        answer: Forecast,
+        recent: Extreme,
+        possible: Extreme,
+        flat_kvar: Floats,
+        side: int,
     ) -> Shoulder:
         """The upper one for `side` +1, and the lower for -1."""
         ratings, own_pu = now.authority.ratings, self._own.own_pu
@@ -99,11 +109,17 @@ class CurveDesigner:
             used_kvar *= used_kvar > NEGLIGIBLE * ratings.rating_kva
             return np.minimum(used_kvar / np.maximum(slope, 1e-9), width_pu)  # type: ignore[no-any-return]
 
+        def latest_knee_pu(extreme: Extreme) -> Floats:
+            room_pu = self._room_pu(now, answer, extreme.v_pu, side)
+            return side * own_pu(extreme.v_pu) + room_pu - along_pu(extreme.kvar)
+
+        # Counted outwards. What is only possible is guarded against while that costs no vars now.
         used_pu = along_pu(answer.kvar)
-        room_pu = self._room_pu(now, answer, extreme.v_pu, side)
-        knee_pu = own_pu(extreme.v_pu) + side * (room_pu - along_pu(extreme.kvar))
-        through_pu = own_pu(answer.v_pu) - side * used_pu
-        knee_pu = np.where((used_pu > 0) & (side * (knee_pu - through_pu) > 0), through_pu, knee_pu)
+        through_pu = side * own_pu(answer.v_pu) - used_pu
+        free_pu = np.where(
+            used_pu > 0, through_pu, np.maximum(latest_knee_pu(possible), through_pu)
+        )
+        knee_pu = side * np.minimum(latest_knee_pu(recent), free_pu)
         return Shoulder(
             knee_pu, width_pu, side * np.minimum(side * flat_kvar - slope * width_pu, 0), used_pu
         )

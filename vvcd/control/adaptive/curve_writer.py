@@ -16,10 +16,10 @@ from vvcd.control.station import Station
 from vvcd.grid.model import Bools, Floats
 from vvcd.values import Curve
 
-REST_S = 60  # after a new curve: until its vars have settled, nothing can be judged by them
+REST_S = 30  # after a new curve: until its vars have settled, nothing can be judged by them
 # New curves are worth writing if they take so much off a node that has taken so much of its margin,
 PRESSED, RELIEF = 0.45, 0.15
-# or would keep a node this much nearer the band in the sun that may come,
+# or would keep a node this much nearer the band in the recent extremes of sun,
 SAFER_PU = 0.003
 # or save this share of the stake, doubled for each such share of the budget that is spent.
 PRICE, DEARER = 8e-4, 0.3
@@ -29,9 +29,8 @@ UNSTABLE = 1.5  # times the response that a curve has: it needs that much since 
 
 
 class Reasons(NamedTuple):
-    """What a curve that is in force may be replaced for, in this cycle."""
+    """What a curve that is in force may be replaced for in this cycle, besides a pressed node."""
 
-    margin: bool
     loss: bool
     sun: bool
 
@@ -60,7 +59,7 @@ class CurveWriter:
             return {}, kept
         wanted = able & (np.isnan(authority.setpoint_kvar) | self._unfit(now))
         price_kw = self._price_kw(now, able) if reasons.loss else np.inf
-        may_help = reasons.margin and self._is_better(now, kept, answer, price_kw)
+        may_help = self._is_better(now, kept, answer, price_kw)
         if not (wanted.any() or may_help or reasons.sun):
             return {}, kept
 

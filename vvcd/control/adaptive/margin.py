@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from vvcd.control.adaptive.optimiser import Optimiser
-from vvcd.control.adaptive.situation import Situation
+from vvcd.control.adaptive.situation import Situation, Sun
 from vvcd.control.capacity import var_limits_kvar
 from vvcd.control.cascade import regions
 from vvcd.control.curves import NARROWEST_SHOULDER_PU, feedback_of
@@ -43,7 +43,7 @@ class Margins:
         self._widest_pu = WIDEST * (station.band.high_pu - station.band.low_pu).clip(max=1)
         self._last: tuple[FeederState, tuple[Floats, Floats], float] | None = None
         self._ramp_pu: Floats | float = 0.0
-        self.dullest_kw, self.brightest_kw = peak_kw, 0 * peak_kw
+        self._dull_kw, self._bright_kw = peak_kw, 0 * peak_kw
 
     def assess(
         self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
@@ -51,12 +51,13 @@ class Margins:
         """Learn from this poll, and give each node's margin and each inverter's range."""
         self._learn(state, authority, self._optimiser.sensitivity(state, authority), now_s)
         most_kw = np.minimum(self._station.network.peak_kw, authority.ratings.rating_kva)
-        dull_kw = np.minimum(self.dullest_kw, SHADE * state.kw)
-        bright_kw = np.maximum(self.brightest_kw, np.minimum(CLEARING * state.kw, most_kw))
-        margin_pu = self.margin_pu(state, authority)
-        return Situation(
-            self._station.band, state, authority, margin_pu, dull_kw, bright_kw, due, now_s
+        recent = Sun(self._dull_kw, self._bright_kw)
+        possible = Sun(
+            np.minimum(recent.dull_kw, SHADE * state.kw),
+            np.maximum(recent.bright_kw, np.minimum(CLEARING * state.kw, most_kw)),
         )
+        band, margin_pu = self._station.band, self.margin_pu(state, authority)
+        return Situation(band, state, authority, margin_pu, recent, possible, due, now_s)
 
     def _learn(
         self, state: FeederState, authority: Authority, sensitivity: Sensitivity, now_s: float
@@ -67,8 +68,8 @@ class Margins:
         self._last = state, limits, now_s
         self._ramp_pu *= np.exp((then_s - now_s) / RAMP_FADE_S)
         fade = np.exp((then_s - now_s) / SUN_FADE_S)
-        self.dullest_kw = state.kw + fade * np.minimum(self.dullest_kw - state.kw, 0)
-        self.brightest_kw = state.kw + fade * np.maximum(self.brightest_kw - state.kw, 0)
+        self._dull_kw = state.kw + fade * np.minimum(self._dull_kw - state.kw, 0)
+        self._bright_kw = state.kw + fade * np.maximum(self._bright_kw - state.kw, 0)
         # A poll in which a tap moved or a sensor came or went says little about the weather.
         same_taps = state.point.positions.tobytes() == last.point.positions.tobytes()
         if same_taps and state.used.tobytes() == last.used.tobytes():
@@ -83,7 +84,7 @@ class Margins:
     def margin_pu(self, state: FeederState, authority: Authority, polls: int = 1) -> Floats:
         """Enough for the recent ramps to go on for this many polls."""
         control, sensitivity = self._control, self._optimiser.sensitivity(state, authority)
-        sun = self.brightest_kw.sum() / self._peak_kw
+        sun = self._bright_kw.sum() / self._peak_kw
         unforeseen = FIRST_CLOUD * sun * sensitivity.sun_pu + LOAD_STEP * sensitivity.load_pu
         change = np.maximum(polls * RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
         if authority.takes_curves.any():

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +16,21 @@ from vvcd.values import Loop
 RETRY = 0.15  # of a margin: after an attempt that could not help, a node must take this much more
 
 
+class Sun(NamedTuple):
+    """A range of each inverter's output."""
+
+    dull_kw: Floats
+    bright_kw: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Situation:
     band: Band
     state: FeederState
     authority: Authority
     margin_pu: Floats
-    dull_kw: Floats  # the least and the most that each inverter may soon give
-    bright_kw: Floats
+    recent: Sun
+    possible: Sun  # what clouds may soon make of the present output
     due: Collection[Loop] = ()
     time_s: float = 0
     allowance_pu: Floats | None = None  # how far out of band each node may stay

@@ -6,7 +6,7 @@ import numpy as np
 
 from vvcd.control.adaptive.descent import descend
 from vvcd.control.adaptive.optimiser import Optimiser
-from vvcd.control.adaptive.situation import Situation
+from vvcd.control.adaptive.situation import Situation, Sun
 from vvcd.control.cascade import neighbour_moves
 from vvcd.control.plan import Authority
 from vvcd.control.safety.stepper_guard import tap_range
@@ -63,7 +63,8 @@ def best_voltages(station: Station, load: float, sun: float) -> Floats:
     margin_pu = np.full(len(state.v_pu), MARGIN_PU)
     positions = np.clip(state.point.positions, authority.lowest, authority.highest)
     for _ in range(MAX_SEARCHES):
-        now = Situation(station.band, state, authority, margin_pu, state.kw, state.kw)
+        sun = Sun(state.kw, state.kw)
+        now = Situation(station.band, state, authority, margin_pu, sun, sun)
         best = optimiser.optimise(now, positions)
         if station.band.holds(best.v_pu) or not authority.can_raise.any():
             break

@@ -31,7 +31,15 @@ class TapLoop:
         self._seen_s = now.time_s
         self._attempt.fade(now)
         self._move = self._move and self._move.remaining(now.positions, now.authority, now.time_s)
-        return self._move
+        return None if self._move and self._outruns_curves(now, self._move) else self._move
+
+    def _outruns_curves(self, now: Situation, move: Move) -> bool:
+        """Curves take a while to follow, so a move that is not urgent pauses for them."""
+        if move.escalated or not now.authority.takes_curves.any():
+            return False
+        rise_pu = np.sign(move.goal(now.positions) - now.positions) @ self._station.network.reach_pu
+        taken = now.margin_taken(now.state.v_pu).max()
+        return bool(ESCALATE < taken < now.margin_taken(now.state.v_pu + rise_pu).max())
 
     def is_due(self, now: Situation) -> bool:
         return "tap" in now.due and not self._move and not self._waits(now)

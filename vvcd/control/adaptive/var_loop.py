@@ -53,10 +53,9 @@ class VarLoop:
         set_points = answer.changed & ~now.authority.takes_curves
         if not now.authority.takes_curves.any():
             return Dispatch(answer, set_points, {})
-        # The curves in force see to the way there, and new ones go with the last step.
+        # The curves in force see to the way there if they can, and new ones go with the last step.
         arriving = bool((positions == goal).all())
         reasons = Reasons(
-            margin=arriving,
             loss=arriving and ("var" in now.due or move is not None),
             sun=arriving and ("tap" in now.due or move is not None or self._sun_has_changed(now)),
         )
