@@ -14,6 +14,7 @@ from vvcd.control.safety.limiter import Limiter
 from vvcd.control.safety.stepper_guard import StepperGuard
 from vvcd.control.safety.steppers import Steppers
 from vvcd.control.snapshot import Stillness
+from vvcd.control.switching.outage import Darkness
 from vvcd.field.modbus.link import NoReplyError
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.stepper import MappedStepper
@@ -125,7 +126,7 @@ def gives(value):
 # By the rule that must break: the faults that show it, a seed with which they soon do, and the
 # guard that is taken out.
 REMOVALS = {
-    "intent, as a pulse is resent": ("rogue noise", 4, MappedStepper, "_order", resend),
+    "intent, as a pulse is resent": ("rogue noise", 28, MappedStepper, "_order", resend),
     "intent": ("rogue", 4, Cycle, "_record", no_intent),
     "given up": ("dropped_packets rogue", 4, Unit, "_send", stay_connected),
     "mode": ("operator", 4, Controller, "think", always_auto),
@@ -136,10 +137,11 @@ REMOVALS = {
     "reversal": ("rogue", 4, StepperGuard, "__init__", without("reverse_dwell_s")),
     "tap limit": ("rogue", 4, StepperGuard, "__init__", whole_range),
     "voltage": ("rogue", 4, Steppers, "_allowed_directions", gives((True, True))),
-    "frozen": ("rogue many_frozen", 4, Stillness, "frozen", gives(False)),
+    "frozen": ("rogue many_frozen", 12, Stillness, "frozen", gives(False)),
     "refusing": ("rogue refusing", 4, Limiter, "_give_up", gives(None)),
-    "stranded": ("rogue source_step", 4, Steppers, "stranded", gives([])),
+    "stranded": ("rogue source_step", 44, Steppers, "stranded", gives([])),
     "dead bus": ("rogue outage", 4, Steppers, "_allowed_directions", raise_the_dead),
+    "dead bus, after a restart": ("rogue outage crash", 28, Darkness, "recall", gives(None)),
     "rating": ("rogue", 4, inverters, "var_limits_kvar", nameplate_vars),
     "revert": ("crash", 28, MappedStepper, "__init__", long_lease),
     "recovery": ("runaway", 4, Limiter, "unlock", gives(None)),
@@ -148,7 +150,7 @@ REMOVALS = {
     "owner, not journalled": ("clock_step", 0, Inverters, "_note_owner", gives(None)),
     "owner, whose curve is taken to be back": ("stop", 8, Store705, "is_back", gives(True)),
     "curve budget": ("rogue crash", 0, Inverters, "restore", forget_curves),
-    "curve range": ("rogue", 0, inverters, "within_ranges", gives(True)),
+    "curve range": ("rogue", 8, inverters, "within_ranges", gives(True)),
     "stability": ("rogue", 0, inverters, "feedback_of", any_stability),
     "curtail": ("rogue", 0, Inverters, "__init__", always_curtail),
 }

@@ -215,6 +215,7 @@ class Cycle:
             state = {"mode": self.mode, "site_mode": self._site.mode, **limiter.stored(now_s)}
             state["held"] = self._holdings.names()
             state["stated"] = dict(self._controller.follower.positions.stated)
+            state["metered"] = self._controller.follower.darkness.metered
         try:
             self._journal.record(events, state)
         except JournalError as error:
@@ -233,6 +234,7 @@ class Cycle:
             return
         self._controller.limiter.restore(stored, self._clock())
         self._holdings.add(stored.get("held", ()), self._clock())
+        self._controller.follower.darkness.recall(stored.get("metered", ()))
         for line, closed in stored.get("stated", {}).items():
             with suppress(InputError):  # the line has left the model
                 self._controller.follower.state(line, closed)

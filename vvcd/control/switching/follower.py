@@ -23,9 +23,9 @@ class Follower:
     def __init__(self, normal: Station, aside: Aside) -> None:
         self._normal, self._aside = normal, aside
         self.positions = positions = Positions(normal)
-        self._darkness = Darkness(normal)
+        self.darkness = Darkness(normal)
         self._sections = sections = Sections(normal.feeder, positions.names)
-        self._inference = Inference(normal, sections, positions, self._darkness, aside)
+        self._inference = Inference(normal, sections, positions, self.darkness, aside)
         self._build: tuple[Configuration, Future[Station | None]] | None = None
         self.station = self.whole = normal  # `whole` is the last one with nothing cut off
         self.dead: frozenset[str] = frozenset()  # devices
@@ -36,7 +36,7 @@ class Follower:
     def read(self, samples: Mapping[str, Sample], now_s: float) -> None:
         """Follow what the switches report, and what the devices' voltages show to be dead."""
         self.positions.read(samples)
-        self._darkness.read(samples)
+        self.darkness.read(samples)
         self._follow(now_s)
 
     def examine(self, observer: Observer, snapshot: Snapshot) -> None:
@@ -47,12 +47,12 @@ class Follower:
     def state(self, name: str, closed: bool | None) -> str:
         """As `Positions.state`. The next poll follows it."""
         line = self.positions.state(name, closed)
-        self.switches = tuple(self.positions.states(self._darkness.cuts))
+        self.switches = tuple(self.positions.states(self.darkness.cuts))
         return line
 
     def _follow(self, now_s: float) -> None:
-        self._darkness.explain(self.positions.moved)
-        wanted = self.positions.moved ^ self._darkness.cuts
+        self.darkness.explain(self.positions.moved)
+        wanted = self.positions.moved ^ self.darkness.cuts
         if wanted == self.station.moved:
             self._build = None
         elif not self._build or self._build[0] != wanted:
@@ -61,8 +61,8 @@ class Follower:
             self.station, self._build, self._changed_s = station, None, now_s
             self.looped = self._sections.closes_loop(station.moved)
             self.whole = self.whole if self._nodes_out(station) else station
-        self.dead = self._darkness.dead(self.station)
-        self.switches = tuple(self.positions.states(self._darkness.cuts))
+        self.dead = self.darkness.dead(self.station)
+        self.switches = tuple(self.positions.states(self.darkness.cuts))
 
     def _station_for(self, moved: Configuration) -> Station | None:
         if known := [each for each in (self._normal, self.whole) if each.moved == moved]:
@@ -78,7 +78,7 @@ class Follower:
     @property
     def blackout(self) -> bool:
         """The whole feeder is dead."""
-        return bool(self.dead) and not self._darkness.lit
+        return bool(self.dead) and not self.darkness.lit
 
     @property
     def waiting(self) -> str:

@@ -1,6 +1,6 @@
 """The devices that have lost their voltage, and the lines that must be open for that."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from math import inf
 
@@ -48,6 +48,14 @@ class Darkness:
                 dark.add(name)
                 self._idle_s[name] = -inf  # it is no sleeper while it waits to start again
         self.lit, self._dark = lit, dark if lit & self._dark else dark | self._dark
+
+    @property
+    def metered(self) -> list[str]:
+        """The witnesses that never sleep, which a daemon that starts in an outage can believe."""
+        return sorted(self._witnesses - self._producing_kw.keys())
+
+    def recall(self, metered: Iterable[str]) -> None:
+        self._witnesses |= self._live_v.keys() & metered
 
     def _is_awake(self, name: str, reading: InverterReading, at_s: float) -> bool:
         kw = reading.kw or 0

@@ -1,0 +1,27 @@
+"""A daemon that starts while part of the feeder is dead."""
+
+from tests.control.support import alarms_of, day_of, steps_in
+from tests.faults.small import STEPPERS, small_site
+from vvcd_sim.study.bench import Bench
+
+
+async def test_it_knows_the_outage_and_keeps_the_dead_regulators_held():
+    bench = Bench(small_site(), day_of((0, 0.6, 0.3)))
+    await bench.run(60)
+    bench.plant.switch("second", False)
+    bench.restart()
+    events = await bench.run(900)
+    assert alarms_of(bench, "outage")
+    assert not [step for step in steps_in(events) if step["device"] != "ltc" and step["value"] > 0]
+    assert all(bench.plant.points[name].held for name in STEPPERS)
+
+
+async def test_a_device_that_is_cut_off_and_has_never_answered_troubles_nothing():
+    bench = Bench(small_site(), day_of((0, 0.6, 0.3)))
+    bench.plant.switch("fourth", False)
+    bench.rack.device("cluster").dead = True
+    await bench.cycle.state_switch("fourth", False)
+    await bench.run(30)
+    bench.cycle._controller.limiter.locked["enda"] = "it ignored its set point"
+    await bench.run(30)
+    assert alarms_of(bench, "outage")
