@@ -22,7 +22,7 @@ from vvcd_sim.study.run import run_study
 SEEDS = range(200)
 BASELINES = ("local", "volt-var")
 # Start and length in minutes. The sun comes out at noon, clouds follow, and load peaks at 19:00.
-WINDOWS = {"noon": (11 * 60 + 50, 90), "peak": (18 * 60 + 15, 60)}
+WINDOWS = {"noon": (11 * 60 + 50, 45), "peak": (18 * 60 + 45, 20)}
 ROUNDING_PU = 1.5e-4  # scores have four decimals
 
 

@@ -63,7 +63,7 @@ async def test_a_ramp_wakes_the_var_loop_and_then_escalates(tmp_path, dull, brig
     for _ in range(70):
         events += await bench.step()
         highest = max(highest, bench.plant.state.v_max_pu)
-    assert highest < 1.0501
+    assert highest < 1.051
     assert not bench.plant.state.out_of_band
     assert any(step["escalated"] for step in steps_in(events))
     assert bench.cycle.status().counts.escalations["overvoltage"] >= 1

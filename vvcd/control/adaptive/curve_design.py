@@ -1,8 +1,8 @@
 """The Var loop's answer as volt-var curves that also hold in other sun.
 
-The flat part is what the loop would choose if no voltage were in the way. Each shoulder is as
-steep as is stable, and lies where it gives what the loop would choose in the brightest, or the
-dullest, recent sun. So one curve does the work of many set points.
+The flat part is what the loop would choose in the sun that lets it come nearest to its objective.
+Each shoulder is as steep as is stable, and lies where it gives what the loop would choose in the
+brightest, or the dullest, recent sun. So one curve does the work of many set points.
 """
 
 from typing import NamedTuple
@@ -59,13 +59,13 @@ class CurveDesigner:
             kvar = answer.kvar + change_kvar[groups.of_inverter] * shares
             return Extreme(answer.v_pu + swing_pu + change_kvar @ slopes, kvar)
 
-        flat_kvar = best(program.room() + 1e6, 0).kvar.clip(
-            -ratings.absorb_kvar, ratings.inject_kvar
-        )
         recent, possible = (
             [best(program.room(swing), swing) for swing in self._swings_pu(now, sun, load)]
             for sun, load in ((now.recent, 0), (now.possible, LOAD_SWING))
         )
+        chosen_kvar = np.array([answer.kvar, *(extreme.kvar for extreme in possible)])
+        flat_kvar = best(program.room() + 1e6, 0).kvar.clip(chosen_kvar.min(0), chosen_kvar.max(0))
+        flat_kvar = flat_kvar.clip(-ratings.absorb_kvar, ratings.inject_kvar)
         low = self._shoulder(now, answer, recent[0], possible[0], flat_kvar, -1)
         high = self._shoulder(now, answer, recent[1], possible[1], flat_kvar, +1)
         own_pu = self._own.own_pu(answer.v_pu)

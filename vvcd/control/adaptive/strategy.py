@@ -70,8 +70,11 @@ class Adaptive:
 
         limit_kw = self._curtailment.run(now, dispatch.forecast.point.positions)
         vars_first = self._curtailment.vars_first(now.time_s)
-        if (vars_first != now.authority.vars_first).any():
-            now = replace(now, authority=now.authority.with_vars_first(vars_first))
+        if limit_kw is not None or (vars_first != now.authority.vars_first).any():
+            self._allowance.granted_pu = None  # watts may mend what nothing else could
+            now = replace(
+                now, authority=now.authority.with_vars_first(vars_first), allowance_pu=None
+            )
             dispatch = self._var_loop.run(now, move)
 
         kvar = self._var_loop.send(now, dispatch, reason, decisions)

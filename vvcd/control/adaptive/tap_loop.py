@@ -10,6 +10,7 @@ from vvcd.control.adaptive.standoff import Standoff
 from vvcd.control.adaptive.tap_search import ESCALATED, SCHEDULED, TapSearch
 from vvcd.control.plan import Move, tap_decision
 from vvcd.control.station import Station
+from vvcd.grid.model import Ints
 from vvcd.values import Event
 
 ESCALATE = 0.45  # of its margin: if the best vars leave a node taking this much, taps must help
@@ -31,13 +32,17 @@ class TapLoop:
         self._seen_s = now.time_s
         self._attempt.fade(now)
         self._move = self._move and self._move.remaining(now.positions, now.authority, now.time_s)
-        return None if self._move and self._outruns_curves(now, self._move) else self._move
+        if not self._move:
+            return None
+        urgent = self._move.escalated and not now.band.holds(now.state.v_pu)
+        pauses = not urgent and self._outruns_curves(now, self._move.goal(now.positions))
+        return None if pauses else self._move
 
-    def _outruns_curves(self, now: Situation, move: Move) -> bool:
-        """Curves take a while to follow, so a move that is not urgent pauses for them."""
-        if move.escalated or not now.authority.takes_curves.any():
+    def _outruns_curves(self, now: Situation, goal: Ints) -> bool:
+        """A step towards `goal` would press a node further, before the curves could follow."""
+        if not now.authority.takes_curves.any():
             return False
-        rise_pu = np.sign(move.goal(now.positions) - now.positions) @ self._station.network.reach_pu
+        rise_pu = np.sign(goal - now.positions) @ self._station.network.reach_pu
         taken = now.margin_taken(now.state.v_pu).max()
         return bool(ESCALATE < taken < now.margin_taken(now.state.v_pu + rise_pu).max())
 
@@ -82,8 +87,11 @@ class TapLoop:
     def _find(self, now: Situation, ahead: Forecast, escalated: bool) -> Forecast:
         start = ahead.point.positions
         now = replace(now, authority=self._standoff.narrow(now.authority, start, now.time_s))
-        found = self._search.best(now, ahead, ESCALATED if escalated else SCHEDULED)
-        in_vain = escalated and not self._move and (found.point.positions == start).all()
-        if in_vain and now.authority.takes_curves.any() and now.band.holds(found.v_pu):
-            return self._search.without_new_curves(now, ahead)
+        urgent = escalated or not now.band.holds(ahead.v_pu)
+        found = self._search.best(now, ahead, ESCALATED if urgent else SCHEDULED)
+        if escalated and now.authority.takes_curves.any() and now.band.holds(found.v_pu):
+            target = found.point.positions
+            stays = not self._move and (target == start).all()
+            if stays or ((start == now.positions).all() and self._outruns_curves(now, target)):
+                return self._search.without_new_curves(now, ahead)
         return found

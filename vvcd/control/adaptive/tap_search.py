@@ -74,7 +74,9 @@ class TapSearch:
         """For when better curves would do, and cannot be had."""
         authority = replace(now.authority, free=now.authority.free & ~now.authority.takes_curves)
         now = replace(now, authority=authority, allowance_pu=self._allowance.granted_pu)
-        return self._search(now, ahead, LAST_RESORT)
+        found = self._search(now, ahead, LAST_RESORT)
+        helps = now.margin_taken(found.v_pu).max() < now.margin_taken(ahead.v_pu).max()
+        return found if helps else ahead
 
     def _search(self, now: Situation, start: Forecast, urgency: Urgency) -> Forecast:
         authority, positions = now.authority, start.point.positions
