@@ -32,7 +32,7 @@ def run(seeds=40, hours=25):
     verdict = " ".join(broke for _, broke in results if broke) or "No invariant broke."
     return (
         f"{table(COLUMNS, [[f'{totals[column]:,.0f}' for column in COLUMNS]])}\n\n"
-        f"Those are {seeds} seeds, which take {totals['processor_s'] / 60:.0f} minutes of one core. "
+        f"Those {seeds} seeds take {totals['processor_s'] / 60:.0f} minutes of one core. "
         f"{verdict}\n`switched` alarms with nothing switched and several meters bad at once: "
         f"{totals['false switchings']}."
     )

@@ -80,13 +80,20 @@ class Storm:
     def _ills(self):
         world, control, state = self.world, self.world.site.control, self.world.plant.state
         controller, held = world.controller, self.witness.held()
-        yield from (a.message for a in controller.alarms.active if a.kind not in LINGERING)
+        limiter = controller.limiter
+        # A capacitor that was handed back stays so until it has steps again, which may take a day.
+        if "bank" in limiter.handed_back and not limiter.guards["bank"].may_resume(world.clock()):
+            excused = {"bank"}
+        else:
+            excused = set()
+        alarms = [alarm for alarm in controller.alarms.active if alarm.subject not in excused]
+        yield from (alarm.message for alarm in alarms if alarm.kind not in LINGERING)
         excess_pu = max(state.v_max_pu - control.v_max_pu, control.v_min_pu - state.v_min_pu)
         if excess_pu > SLACK_PU[control.strategy]:
             yield f"out of band by {excess_pu:.4f} pu"
         if controller.station.moved or controller.waiting:
             yield "it does not take the switches to be in their normal positions"
-        free = [name for name in (*STEPPERS, *INVERTERS) if name not in held]
+        free = [name for name in (*STEPPERS, *INVERTERS) if name not in held | excused]
         yield from (f"{name} is not held" for name in free if not self._is_left_alone(name))
 
     def _is_left_alone(self, name):

@@ -71,7 +71,8 @@ class StepperWitness:
         self._check_travel(direction, what)
         self._check_voltage(direction, what)
         self._check(self.in_vain < MOST_IN_VAIN, "lock-out", f"{what}, again in vain")
-        self.in_vain = self.in_vain + 1 if self.device.stuck or self.device.reversed else 0
+        stuck = self.device.stuck and self._v_pu > DEAD_PU  # a dead one need not move
+        self.in_vain = self.in_vain + 1 if stuck or self.device.reversed else 0
         self._awaited = not self.device.stuck
 
     def _check_budget(self, what):

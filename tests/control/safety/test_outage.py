@@ -1,11 +1,15 @@
-"""A daemon that starts while part of the feeder is dead."""
+"""While part of the feeder is dead."""
+
+import numpy as np
+import pytest
 
 from tests.control.support import alarms_of, day_of, steps_in
 from tests.faults.small import STEPPERS, small_site
+from vvcd.control.plan import Move, Plan
 from vvcd_sim.study.bench import Bench
 
 
-async def test_it_knows_the_outage_and_keeps_the_dead_regulators_held():
+async def test_a_new_daemon_knows_the_outage_and_keeps_the_dead_regulators_held():
     bench = Bench(small_site(), day_of((0, 0.6, 0.3)))
     await bench.run(60)
     bench.plant.switch("second", False)
@@ -25,3 +29,18 @@ async def test_a_device_that_is_cut_off_and_has_never_answered_troubles_nothing(
     bench.cycle._controller.limiter.locked["enda"] = "it ignored its set point"
     await bench.run(30)
     assert alarms_of(bench, "outage")
+
+
+@pytest.mark.parametrize(("fault", "locked"), [("stuck", False), ("reversed", True)])
+async def test_a_dead_regulator_may_ignore_a_pulse_but_not_go_the_wrong_way(fault, locked):
+    bench = Bench(small_site(), day_of((0, 0.6, 0.3)))
+    await bench.run(300)
+    bench.plant.switch("second", False)
+    await bench.run(120)
+    setattr(bench.rack.device("vra"), fault, True)
+    pilot, pulses = bench.cycle._controller._pilot, bench.rack.device("vra").pulses
+    moving = np.arange(len(STEPPERS)) == bench.station.steppers["vra"]
+    pilot.decide = lambda *_: Plan(move=Move(-16 * moving, moving, "loss", False, 0))
+    await bench.run(200)
+    assert bench.rack.device("vra").pulses > pulses
+    assert bool(alarms_of(bench, "locked_out")) == locked

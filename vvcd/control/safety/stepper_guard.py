@@ -147,7 +147,7 @@ class StepperGuard:
         self.budget.refund()
 
     def forget(self) -> None:
-        """It is released or has no supply, so what it does or fails to do is no fault."""
+        """It is released or has no supply, so only a step the wrong way is still a fault."""
         self._resting, self._busy_s, self._stranded_s = None, inf, inf
         if self.pulse and not self.pulse.excused:
             self.pulse = replace(self.pulse, excused=True)

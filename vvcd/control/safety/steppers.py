@@ -52,14 +52,13 @@ class Steppers:
         """Confirm pulses. Gives each stepper that misbehaves, and how."""
         for name, guard in self.guards.items():
             reading, pulse = snapshot.trusted.get(name), guard.pulse
-            if name in snapshot.dead:
+            if name in snapshot.dead:  # with no supply it may ignore a pulse, or not be ready
                 guard.forget()
             if not isinstance(reading, StepperReading):
                 guard.lose_sight()
                 continue
             leased = self._leases.running(name, snapshot.now_s)
-            fault = guard.observe(reading, snapshot.samples[name].at_s, leased)
-            if fault and name not in snapshot.dead:
+            if fault := guard.observe(reading, snapshot.samples[name].at_s, leased):
                 yield name, fault
             self.changed |= guard.pulse is not pulse
 
