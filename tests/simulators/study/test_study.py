@@ -66,7 +66,7 @@ def test_the_referee_confirms_a_day_under_the_daemons_cycle(shared, folder):
     score = json.loads(done.stdout)
     expected = json.loads(referee(shared, "replay", "small.dss", "day.csv", "trace.csv"))
     assert {key: score[key] for key in expected} == pytest.approx(expected, rel=1e-3)
-    assert score["setpoint_writes_per_inverter"] > 0
+    assert score["curves_per_inverter"] > 0
     assert "100%" in done.stderr
     assert set(folder.iterdir()) - before == {folder / "trace.csv"}
 

@@ -5,10 +5,12 @@ Each shoulder is as steep as is stable, and lies where it gives what the loop wo
 brightest, or the dullest, recent sun. So one curve does the work of many set points.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
+from vvcd.control.adaptive.allowance import Allowance
 from vvcd.control.adaptive.optimiser import Forecast, Optimiser, Optimum
 from vvcd.control.adaptive.situation import Situation, Sun
 from vvcd.control.curves import (
@@ -20,9 +22,11 @@ from vvcd.control.curves import (
     feedback_of,
 )
 from vvcd.control.station import Station
+from vvcd.errors import NoSolutionError
 from vvcd.grid.model import Floats
 
 LOAD_SWING = 0.07  # of the peak load: a curve should bear this much change without a successor
+UNSEEN_SUN = 0.1  # of the peak output: less than this beyond the recent sun needs no guard
 MOVED = 0.3  # of an inverter's effect on itself: it answers for the nodes that it moves this much
 EARLIEST_PU = 0.006  # a shoulder that will be used up begins this much sooner, as vars lag
 NEGLIGIBLE = 0.01  # of the rating
@@ -43,11 +47,12 @@ class Extreme(NamedTuple):
 
 
 class CurveDesigner:
-    def __init__(self, station: Station, optimiser: Optimiser) -> None:
+    def __init__(self, station: Station, optimiser: Optimiser, allowance: Allowance) -> None:
+        self._allowance = allowance
         self._station, self._optimiser, self._own = station, optimiser, optimiser.own_control
 
     def design(self, now: Situation, answer: Optimum) -> tuple[Curves, list[Extreme]]:
-        """A curve for every inverter, and the two extremes that they are made for."""
+        """A curve for every inverter, and the extremes in which they must hold the band."""
         assert answer.program
         program, ratings, groups = answer.program, now.authority.ratings, self._station.groups
         shares = groups.shares(ratings.rating_kva * now.authority.free)
@@ -66,8 +71,9 @@ class CurveDesigner:
         chosen_kvar = np.array([answer.kvar, *(extreme.kvar for extreme in possible)])
         flat_kvar = best(program.room() + 1e6, 0).kvar.clip(chosen_kvar.min(0), chosen_kvar.max(0))
         flat_kvar = flat_kvar.clip(-ratings.absorb_kvar, ratings.inject_kvar)
-        low = self._shoulder(now, answer, recent[0], possible[0], flat_kvar, -1)
-        high = self._shoulder(now, answer, recent[1], possible[1], flat_kvar, +1)
+        leeway_pu = self._leeway_pu(now)
+        low = self._shoulder(now, answer, (recent[0], possible[0]), np.inf, flat_kvar, -1)
+        high = self._shoulder(now, answer, (recent[1], possible[1]), leeway_pu, flat_kvar, +1)
         own_pu = self._own.own_pu(answer.v_pu)
         # Where the knees would cross there is no flat part, and the answer says where they meet.
         through_pu = own_pu + low.used_pu - high.used_pu
@@ -76,7 +82,18 @@ class CurveDesigner:
         v2, v3 = _within_ranges(v2, v3, own_pu)
         volts_pu = np.column_stack([v2 - low.width_pu, v2, v3, v3 + high.width_pu])
         kvar = np.column_stack([low.end_kvar, flat_kvar, flat_kvar, high.end_kvar])
-        return Curves(volts_pu, kvar), recent
+        guarded = [*recent, *([possible[1]] if leeway_pu == 0 else [])]
+        return Curves(volts_pu, kvar), guarded
+
+    def _leeway_pu(self, now: Situation) -> float:
+        """How far above the band the first break in the clouds would take the own controls."""
+        unseen_kw = (now.possible.bright_kw - now.recent.bright_kw).sum()
+        if unseen_kw <= UNSEEN_SUN * self._station.network.peak_kw.sum():
+            return np.inf
+        with suppress(NoSolutionError):
+            allowance_pu = self._allowance.in_sun(now, now.possible.bright_kw)
+            return 0 if allowance_pu is None else float(allowance_pu.max())
+        return np.inf
 
     def _swings_pu(self, now: Situation, sun: Sun, load: float) -> list[Floats]:
         """How far down, and how far up, this sun and this share of the peak load take each node."""
@@ -92,8 +109,8 @@ class CurveDesigner:
         self,
         now: Situation,
         answer: Forecast,
-        recent: Extreme,
-        possible: Extreme,
+        extremes: tuple[Extreme, Extreme],
+        leeway_pu: float,
         flat_kvar: Floats,
         side: int,
     ) -> Shoulder:
@@ -113,13 +130,13 @@ class CurveDesigner:
             room_pu = self._room_pu(now, answer, extreme.v_pu, side)
             return side * own_pu(extreme.v_pu) + room_pu - along_pu(extreme.kvar)
 
-        # Counted outwards. What is only possible is guarded against while that costs no vars now.
+        # Counted outwards. Against what is only possible, it guards as far as that costs no vars
+        # now, and in any case to within the leeway.
+        recent_pu, possible_pu = map(latest_knee_pu, extremes)
         used_pu = along_pu(answer.kvar)
         through_pu = side * own_pu(answer.v_pu) - used_pu
-        free_pu = np.where(
-            used_pu > 0, through_pu, np.maximum(latest_knee_pu(possible), through_pu)
-        )
-        knee_pu = side * np.minimum(latest_knee_pu(recent), free_pu)
+        free_pu = np.where(used_pu > 0, through_pu, np.maximum(possible_pu, through_pu))
+        knee_pu = side * np.minimum(np.minimum(recent_pu, possible_pu + leeway_pu), free_pu)
         return Shoulder(
             knee_pu, width_pu, side * np.minimum(side * flat_kvar - slope * width_pu, 0), used_pu
         )

@@ -36,9 +36,9 @@ class Reasons(NamedTuple):
 
 
 class CurveWriter:
-    def __init__(self, station: Station, optimiser: Optimiser) -> None:
+    def __init__(self, station: Station, optimiser: Optimiser, designer: CurveDesigner) -> None:
         self._station, self._optimiser, self._own = station, optimiser, optimiser.own_control
-        self._designer = CurveDesigner(station, optimiser)
+        self._designer = designer
         self._sent_s = np.full(len(station.feeder.inverters), -np.inf)
 
     def rested(self, authority: Authority, now_s: float) -> Authority:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from vvcd.control.adaptive.allowance import Allowance
 from vvcd.control.adaptive.curtailment import Curtailment, Shortage
+from vvcd.control.adaptive.curve_design import CurveDesigner
 from vvcd.control.adaptive.curve_writer import CurveWriter
 from vvcd.control.adaptive.margin import Margins
 from vvcd.control.adaptive.optimiser import Optimiser
@@ -26,7 +27,8 @@ class Adaptive:
         self._allowance = Allowance(station, optimiser)
         self._curtailment = Curtailment(station, optimiser)
         self._shortage = Shortage(station)
-        self._curve_writer = CurveWriter(station, optimiser)
+        designer = CurveDesigner(station, optimiser, self._allowance)
+        self._curve_writer = CurveWriter(station, optimiser, designer)
         self._var_loop = VarLoop(station, optimiser, self._curve_writer)
         self._tap_loop = TapLoop(
             station, TapSearch(station, optimiser, self._margins, self._allowance)

@@ -14,6 +14,7 @@ from vvcd.grid.model import Ints
 from vvcd.values import Event
 
 ESCALATE = 0.45  # of its margin: if the best vars leave a node taking this much, taps must help
+UNANSWERED = 0.6  # of a tap step: what a node may feel of it before the curves have answered
 BACK_S = 60  # after losing sight of the feeder: inverters may answer this much later than the rest
 
 
@@ -32,6 +33,9 @@ class TapLoop:
         self._seen_s = now.time_s
         self._attempt.fade(now)
         self._move = self._move and self._move.remaining(now.positions, now.authority, now.time_s)
+        return self._unless_paused(now)
+
+    def _unless_paused(self, now: Situation) -> Move | None:
         if not self._move:
             return None
         urgent = self._move.escalated and not now.band.holds(now.state.v_pu)
@@ -39,12 +43,12 @@ class TapLoop:
         return None if pauses else self._move
 
     def _outruns_curves(self, now: Situation, goal: Ints) -> bool:
-        """A step towards `goal` would press a node further, before the curves could follow."""
+        """A step towards `goal` would take a node out of band, before the curves could follow."""
         if not now.authority.takes_curves.any():
             return False
         rise_pu = np.sign(goal - now.positions) @ self._station.network.reach_pu
         taken = now.margin_taken(now.state.v_pu).max()
-        return bool(ESCALATE < taken < now.margin_taken(now.state.v_pu + rise_pu).max())
+        return bool(now.margin_taken(now.state.v_pu + UNANSWERED * rise_pu).max() > max(taken, 1))
 
     def is_due(self, now: Situation) -> bool:
         return "tap" in now.due and not self._move and not self._waits(now)
@@ -82,7 +86,7 @@ class TapLoop:
         self._attempt.left, self._searched_options = now.margin_taken(ahead.v_pu), now.tap_options
         self._standoff.note_search(expected.v_pu, now.time_s)
         self._move = move if moving.any() else None
-        return self._move
+        return self._unless_paused(now)
 
     def _find(self, now: Situation, ahead: Forecast, escalated: bool) -> Forecast:
         start = ahead.point.positions
