@@ -81,6 +81,7 @@ class Witness:
             elif event.kind == "alarm" and data["alarm"] == "switched" and not self.was_switched:
                 self.check(len(self.bad_meters) > 1, "false switching", event.message)
                 self.counts["false switchings"] += 1
+                self.counts["false switchings that name a switch"] += bool(data["subject"])
 
     def handed_back(self, unsure, spared=()):
         """After a stop or leaving auto. The devices in `spared` were at most busy or slow."""
