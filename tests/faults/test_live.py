@@ -31,6 +31,8 @@ def set_control(substation, old, new):
 
 def test_the_daemon_a_group_and_the_devices_are_killed_in_turn(small):
     set_control(small, "[control]", "[control]\nlease_s = 240")
+    # A lapsed curve leaves one that gives no vars, and that reads as held until it is released.
+    set_control(small, 'dispatch = "curve"', 'dispatch = "setpoint"')
     with small.site_file.open("a") as file:
         file.write(f'[[group]]\nname = "g"\nport = {small.spare_port}\ninverters = {MEMBERS}\n')
 

@@ -34,6 +34,7 @@ def test_the_page_follows_a_real_daemon_and_says_when_it_is_lost(page, tmp_path)
             page.set_viewport_size(viewport)
             assert fits(page)
 
+        substation.await_polls(15)  # the history looks once a minute
         substation.vvcd("mode", "advisory")
         expect(page.locator("#mode")).to_have_text("advisory")
         expect(page.locator("#lost")).to_be_hidden()
