@@ -63,8 +63,8 @@ def best_voltages(station: Station, load: float, sun: float) -> Floats:
     margin_pu = np.full(len(state.v_pu), MARGIN_PU)
     positions = np.clip(state.point.positions, authority.lowest, authority.highest)
     for _ in range(MAX_SEARCHES):
-        sun = Sun(state.kw, state.kw)
-        now = Situation(station.band, state, authority, margin_pu, sun, sun)
+        steady = Sun(state.kw, state.kw)
+        now = Situation(station.band, state, authority, margin_pu, steady, steady)
         best = optimiser.optimise(now, positions)
         if station.band.holds(best.v_pu) or not authority.can_raise.any():
             break
