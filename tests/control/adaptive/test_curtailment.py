@@ -2,14 +2,15 @@
 
 from tests.control.adaptive.support import LONG_FARM, states
 from tests.control.support import alarms_of, day_of, make_site
+from vvcd_sim.devices.inverter import Build
 from vvcd_sim.study.bench import Bench
 
 SUNNY = day_of((0, 0.75, 1), (1500, 0.75, 1), (1560, 0.75, 0.1))
 
 
-def farm(tmp_path, edits="", **control):
+def farm(tmp_path, edits="", builds=None, **control):
     (tmp_path / "farm.dss").write_text(f'Redirect "{LONG_FARM}"\n{edits}\n')
-    return Bench(make_site(tmp_path, tmp_path / "farm.dss", **control), SUNNY)
+    return Bench(make_site(tmp_path, tmp_path / "farm.dss", **control), SUNNY, builds=builds)
 
 
 def points(bench):
@@ -45,3 +46,19 @@ async def test_a_limit_is_shared_no_lower_than_needed_and_lifted_again(tmp_path)
     assert bench.cycle._controller.curtailed_kwh > 10
     await bench.run(900)
     assert all(point.limit_kw is None or point.limit_kw > 4 * point.kw for point in points(bench))
+
+
+async def test_a_curve_that_cannot_put_vars_first_gets_a_limit(tmp_path):
+    builds = dict.fromkeys(("farm1", "farm2"), Build(series=100))
+    bench = farm(tmp_path, builds=builds, curtail=True)
+    await bench.run(1000)
+    assert not bench.plant.state.out_of_band
+    assert all(point.limit_kw < 2750 for point in points(bench))
+
+
+async def test_inverters_that_take_no_limit_raise_the_alarm_even_with_leave(tmp_path):
+    builds = dict.fromkeys(("farm1", "farm2"), Build(limit=False))
+    bench = farm(tmp_path, "BatchEdit PVSystem..* kvarmax=50 kvarmaxabs=50", builds, curtail=True)
+    await bench.run(600)
+    (alarm,) = alarms_of(bench, "no_room")
+    assert "take a limit" in alarm.message

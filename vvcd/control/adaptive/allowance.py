@@ -4,6 +4,8 @@ The feeder's own controls then show that all the limits can be met at once, so n
 dragged out of band for it, and no tap chases it.
 """
 
+from contextlib import suppress
+
 import numpy as np
 
 from vvcd.control.adaptive.optimiser import Forecast, Optimiser
@@ -11,6 +13,7 @@ from vvcd.control.adaptive.situation import Situation
 from vvcd.control.capacity import var_limits_kvar
 from vvcd.control.curves import Curves
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
+from vvcd.errors import NoSolutionError
 from vvcd.grid.model import Floats, Ints
 from vvcd.grid.own_controls import settle_positions
 from vvcd.values import Alarm
@@ -29,7 +32,9 @@ class Allowance:
     def review(self, now: Situation, best: Forecast) -> None:
         """`best` is the nearest that the feeder came to the band with no allowance."""
         self.granted_pu = None
-        if not now.band.holds(best.v_pu):
+        if now.band.holds(best.v_pu):
+            return
+        with suppress(NoSolutionError):
             most_pu = max(ENOUGH * now.band.excess_pu(best.v_pu).max(), LEAST_PU)
             alone_pu = now.band.excess_pu(self._left_alone(now).v_pu)
             self.granted_pu = _unless_none(alone_pu.clip(0, most_pu))
@@ -75,9 +80,9 @@ class Allowance:
         node = excess_pu.argmax()
         name = self._station.feeder.nodes[node]
         text = (
-            f"Node {name} is at {v_pu[node]:.4f} pu, and no setting brings it into the band "
-            "without pushing others out. vvcd goes on serving the rest. Mend the feeder there, or "
-            "add its bus to ignore_buses."
+            f"Node {name} is at {v_pu[node]:.4f} pu, and no setting that vvcd may use brings it "
+            "into the band without pushing others out. vvcd goes on serving the rest. If that "
+            "lasts, mend the feeder there, or add its bus to ignore_buses."
         )
         return (Alarm("out_of_band", name, text),)
 

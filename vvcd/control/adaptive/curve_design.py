@@ -29,6 +29,7 @@ LOAD_SWING = 0.07  # of the peak load: a curve should bear this much change with
 UNSEEN_SUN = 0.1  # of the peak output: less than this beyond the recent sun needs no guard
 MOVED = 0.3  # of an inverter's effect on itself: it answers for the nodes that it moves this much
 EARLIEST_PU = 0.006  # a shoulder that will be used up begins this much sooner, as vars lag
+UNLIMITED = 1e6  # of room, in margins: no voltage is then in the way
 NEGLIGIBLE = 0.01  # of the rating
 
 
@@ -69,7 +70,9 @@ class CurveDesigner:
             for sun, load in ((now.recent, 0), (now.possible, LOAD_SWING))
         )
         chosen_kvar = np.array([answer.kvar, *(extreme.kvar for extreme in possible)])
-        flat_kvar = best(program.room() + 1e6, 0).kvar.clip(chosen_kvar.min(0), chosen_kvar.max(0))
+        flat_kvar = best(program.room() + UNLIMITED, 0).kvar.clip(
+            chosen_kvar.min(0), chosen_kvar.max(0)
+        )
         flat_kvar = flat_kvar.clip(-ratings.absorb_kvar, ratings.inject_kvar)
         leeway_pu = self._leeway_pu(now)
         low = self._shoulder(now, answer, (recent[0], possible[0]), np.inf, flat_kvar, -1)
@@ -153,11 +156,8 @@ class CurveDesigner:
         )
         nodes = self._optimiser.tightest(room_pu)
         effect = feedback.on_nodes[:, nodes]
-        moves = (
-            effect
-            > MOVED
-            * groups.total(feedback.on_self * groups.shares(np.ones(len(answer.kw))))[:, None]
-        )
+        on_themselves = groups.total(feedback.on_self) / groups.total(np.ones(len(answer.kw)))
+        moves = effect > MOVED * on_themselves[:, None]
         room_kvar = np.where(moves, room_pu[nodes] / np.maximum(effect, 1e-12), 1e12).min(axis=1)
         return (room_kvar[groups.of_inverter] * feedback.on_self).clip(-EARLIEST_PU, WIDEST_FLAT_PU)  # type: ignore[no-any-return]
 

@@ -68,7 +68,11 @@ class CurveWriter:
         if may_help:
             after = self._settled(now, curves, able, kept)
             if self._is_better(now, kept, after, price_kw):
-                change = np.abs(after.kvar - kept.kvar) / authority.ratings.rating_kva * able
+                change = (
+                    np.abs(after.kvar - kept.kvar)
+                    / np.maximum(authority.ratings.rating_kva, 1e-9)
+                    * able
+                )
                 better = change > min(SAME, change.max() / 4)
         if reasons.sun:
             spare = able & (authority.budget_used < 1 - RESERVE)

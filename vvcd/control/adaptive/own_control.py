@@ -1,6 +1,7 @@
 """What inverters do by themselves: on the curves in force, and when they are left alone."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import sqrt
 
 import numpy as np
@@ -91,14 +92,24 @@ def why_left_alone(station: Station, name: str, reading: InverterReading) -> str
     """Why its own control does better than what `adaptive` could send it; else empty."""
     if not (reading.own_curve or reading.own_power_factor):
         return ""
-    control, peak_kw = station.site.control, station.network.peak_kw[station.inverters[name]]
+    control, i = station.site.control, station.inverters[name]
     if control.strategy != "adaptive":
         return ""
-    if reading.own_curve and reading.why_no_curves and control.dispatch == "curve":
+    if (
+        reading.own_curve
+        and control.dispatch == "curve"
+        and (reading.why_no_curves or name in _rationed_to_none(station))
+    ):
         return "its own volt-var curve answers faster than fixed vars could"
-    factor, kva = reading.own_power_factor or 1, reading.rating_kva
-    if factor < 0 and kva and not control.curtail:
+    factor, peak_kw = reading.own_power_factor or 1, station.network.peak_kw[i]
+    kva = reading.rating_kva or station.ratings.rating_kva[i]
+    if factor < 0 and not (control.curtail and reading.takes_limit):
         own_kvar = min(peak_kw / -factor, kva) * sqrt(1 - factor**2)
         if own_kvar > sqrt(max(kva**2 - peak_kw**2, 0)):
             return "at full sun its own power factor absorbs more vars than vvcd could ask for"
     return ""
+
+
+@lru_cache(maxsize=2)
+def _rationed_to_none(station: Station) -> set[str]:
+    return {entry.name for entry in station.site.inverter if not entry.curves_per_day}

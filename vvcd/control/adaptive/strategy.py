@@ -70,7 +70,7 @@ class Adaptive:
                 now = replace(now, allowance_pu=self._allowance.granted_pu)
                 dispatch = self._var_loop.run(now, move)
 
-        limit_kw = self._curtailment.run(now, dispatch.forecast.point.positions)
+        limit_kw = self._curtailment.run(now, dispatch.forecast.point.positions, decisions)
         vars_first = self._curtailment.vars_first(now.time_s)
         if limit_kw is not None or (vars_first != now.authority.vars_first).any():
             self._allowance.granted_pu = None  # watts may mend what nothing else could

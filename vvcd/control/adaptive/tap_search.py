@@ -99,7 +99,9 @@ class TapSearch:
     def _recent_extremes(self, now: Situation, positions: Ints) -> Iterator[Scenario]:
         """The dullest and the brightest recent sun, which will probably return."""
         for kw in now.recent:
-            if np.abs(kw - now.state.kw).sum() > SAME_SUN * self._station.network.peak_kw.sum():
+            if np.abs(kw - now.state.kw).sum() <= SAME_SUN * self._station.network.peak_kw.sum():
+                continue
+            with suppress(NoSolutionError):
                 at = self._optimiser.optimise(replace(now, allowance_pu=None), positions, kw)
                 allowance_pu = None if now.band.holds(at.v_pu) else self._allowance.in_sun(now, kw)
                 then = replace(now, allowance_pu=allowance_pu)
