@@ -10,7 +10,6 @@ from tempfile import TemporaryDirectory
 
 from tests.benchmarks.support import measured, table
 from tests.support import BIN, CASE, SHARED, referee, spread_day
-from vvcd.cli.init import write_site
 
 DAYS = (
     "summer-broken",
@@ -52,7 +51,9 @@ def day_file(feeder, day, folder, seed=1):
 
 def site_file(feeder, folder, **control):
     """What `vvcd init` writes, but for the settings given."""
-    path = write_site(feeder, folder)
+    # The import forks, which OpenDSS does not survive in these threads: use the command.
+    subprocess.run([BIN / "vvcd", "init", feeder, "-o", folder], check=True, capture_output=True)
+    path = folder / "site.toml"
     for key, value in control.items():
         if value:
             text, edits = re.subn(
