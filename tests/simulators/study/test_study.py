@@ -60,7 +60,8 @@ class Page(HTMLParser):
 
 def test_the_referee_confirms_a_day_under_the_daemons_cycle(shared, folder):
     site = folder / "site.toml"
-    site.write_text(site.read_text().replace('mode = "auto"', 'mode = "off"', 2))
+    text = site.read_text().replace('mode = "auto"', 'mode = "off"', 2)
+    site.write_text(text.replace("poll_s = 10", "poll_s = 60"))  # the referee needs a whole day
     before = set(folder.iterdir())
     done = study("site.toml", "--day=day.csv", "--trace=trace.csv", "--json")
     score = json.loads(done.stdout)
