@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from vvcd.cli.app import new_app
+from vvcd.cli.app import SiteFile, new_app
 from vvcd.cli.init import DEFAULT_PORT
 from vvcd.errors import InputError, suggest
 
@@ -55,7 +55,7 @@ def demo(
     hours: Annotated[float, typer.Option(metavar="H", help="Simulated hours to run for.")] = 3,
     seed: Seed = 1,
     port: Annotated[
-        int, typer.Option(min=1024, max=60_000, help="The first to try; free ones are found.")
+        int, typer.Option(min=1024, max=60_000, metavar="N", help="Look for free ports from here.")
     ] = DEFAULT_PORT,
 ) -> None:
     """Watch the daemon control the built-in feeder through a cloudy day."""
@@ -74,13 +74,15 @@ def study(
     plant: PlantFile = None,
     strategy: Annotated[
         list[str] | None,
-        typer.Option(metavar="S", help="adaptive, shi-baran, volt-var or local. Repeat it."),
+        typer.Option(
+            metavar="S", help="adaptive, shi-baran, volt-var or local. Repeat to compare."
+        ),
     ] = None,
     meter_error: MeterError = 0,
     seed: Seed = 1,
     start: Start = "00:00",
     hours: Annotated[
-        float | None, typer.Option(metavar="H", help="How long; else until midnight.")
+        float | None, typer.Option(metavar="H", help="Hours to study. By default, until midnight.")
     ] = None,
     days: Annotated[
         str | None, typer.Option(metavar="N", help='Study this many days from --date, or "all".')
@@ -134,7 +136,7 @@ def study(
 @app.command()
 @with_picks
 def serve(
-    site: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")],
+    site: SiteFile,
     day: DayFile = None,
     plant: PlantFile = None,
     speed: Speed = 1,

@@ -31,9 +31,11 @@ class Picks:
     load_column: Annotated[str | None, _for_day("The column of load.", "NAME")] = None
     load_scale: Annotated[float, _for_day("Multiplies load to a share of the feeder's.", "X")] = 1
     load: Annotated[str | None, _for_day('With no load column: "typical", or a share.', "X")] = None
-    time_column: Annotated[str | None, _for_day("If several columns hold times.", "NAME")] = None
-    date: Annotated[str | None, _for_day("YYYY-MM-DD, or as the file writes it.", "DATE")] = None
-    max_gap: Annotated[float | None, _for_day("Interpolate across this long.", "MINUTES")] = None
+    time_column: Annotated[str | None, _for_day("The column of times, if several.", "NAME")] = None
+    date: Annotated[str | None, _for_day("The day: YYYY-MM-DD, or as in the file.", "DATE")] = None
+    max_gap: Annotated[float | None, _for_day("Interpolate gaps up to this long.", "MINUTES")] = (
+        None
+    )
     own_shapes: Annotated[
         bool, typer.Option("--own-shapes", help="Take load and sun from the feeder's own shapes.")
     ] = False
@@ -45,10 +47,12 @@ class Picks:
 PLAIN = Picks()
 
 SiteOrCase = Annotated[
-    Path | None, typer.Argument(metavar="[SITE]", help="A site file; else the built-in case.")
+    Path | None,
+    typer.Argument(metavar="SITE", help="A site file. By default, the built-in feeder."),
 ]
 DayFile = Annotated[
-    Path | None, typer.Option(metavar="CSV", help="Load and sun; else a generated cloudy day.")
+    Path | None,
+    typer.Option(metavar="CSV", help="Load and sun. By default, a generated cloudy day."),
 ]
 PlantFile = Annotated[
     Path | None, typer.Option(metavar="DSS", help="Simulate this feeder, not the site's model.")
@@ -56,14 +60,19 @@ PlantFile = Annotated[
 MeterError = Annotated[
     float, typer.Option(metavar="PCT", help="Each sensor's offset is up to this, plus noise.")
 ]
-Seed = Annotated[int, typer.Option(min=0, help="Of the generated day and the sensors' errors.")]
+Seed = Annotated[
+    int, typer.Option(min=0, metavar="N", help="Varies the generated day and the sensors' errors.")
+]
 Start = Annotated[str, typer.Option(metavar="HH:MM", help="The time of day to start at.")]
 Events = Annotated[
     list[str] | None,
-    typer.Option(metavar="TEXT", help='Switch a line, as in "11:35 open sw4". Repeat it.'),
+    typer.Option(metavar="TEXT", help='Switch a line, as in "11:35 open sw4". May be repeated.'),
 ]
 Step = Annotated[
-    int, typer.Option(min=1, max=10, metavar="S", help="The plant's step. Below 10, PV can trip.")
+    int,
+    typer.Option(
+        min=1, max=10, metavar="S", help="The plant's step in seconds. Below 10, PV can trip."
+    ),
 ]
 Speed = Annotated[float, typer.Option(metavar="X", help="Simulated seconds in a real one.")]
 

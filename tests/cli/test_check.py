@@ -4,6 +4,7 @@ import time
 import pytest
 
 from tests.grid.reference import small, written
+from tests.support import ROOT
 from vvcd.cli.check import check
 from vvcd.cli.init import write_site
 from vvcd.cli.progress import Progress
@@ -52,6 +53,11 @@ def test_nothing_to_control_and_the_files_faults_are_warned_of(tmp_path, capsys)
     assert "nothing to control" in out and "does not need daily=absent" in out
     path = write_site(small(tmp_path, "New PVSystem.p bus1=b"), tmp_path, force=True)
     assert "Warning" not in checked(path, capsys)
+
+
+def test_a_high_voltage_in_sun_points_to_curtailment(tmp_path, capsys):
+    farm = ROOT / "tests/control/adaptive/feeders/solar-farm-long.dss"
+    assert checked(write_site(farm, tmp_path), capsys).count("curtail = true") == 1
 
 
 def test_only_slow_work_shows_progress(monkeypatch, capsys):

@@ -1,9 +1,18 @@
-"""The look that `vvcd` and `vvcd-sim` share."""
+"""The look and the arguments that the commands of `vvcd` and `vvcd-sim` share."""
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 from typer.core import TyperGroup, TyperOption
+
+SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file, or its folder.")]
+FeederFile = Annotated[
+    Path, typer.Argument(metavar="FEEDER", help="The feeder's OpenDSS master file.")
+]
+ClockSpeed = Annotated[
+    float, typer.Option(metavar="X", help="Run X times as fast. For simulated devices only.")
+]
 
 
 class _PlainFlags(TyperGroup):

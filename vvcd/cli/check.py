@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from vvcd.cli.app import SiteFile
 from vvcd.cli.progress import Progress
 from vvcd.errors import NoSolutionError, VvcdError
 
@@ -19,7 +19,7 @@ NODES_SHOWN = 10
 
 
 def check(
-    site: Annotated[Path, typer.Argument(help="The site file.")],
+    site: SiteFile,
     live: Annotated[bool, typer.Option("--live", help="Also read each device once.")] = False,
     all_nodes: Annotated[
         bool, typer.Option("--all-nodes", help="List every node that stays out of band.")
@@ -68,14 +68,15 @@ def _inventory(station: "Station") -> Iterator[str]:
     site, feeder = station.site, station.feeder
     yield f"{site.path} is valid: mode {site.mode}, strategy {site.control.strategy}."
     yield f"Feeder {feeder.name}: {len(feeder.nodes)} nodes, {len(station.band.watched)} watched."
-    groups = {station.groups.of_inverter[index] for index in station.inverters.values()}
+    groups = len({station.groups.of_inverter[index] for index in station.inverters.values()})
     yield (
-        f"Inverters: {len(site.inverter)} in {len(groups)} groups. Tap changers: "
-        f"{len(site.tap_changer)}. Capacitors: {len(site.capacitor)}. Meters: {len(site.meter)}."
+        f"Inverters: {len(site.inverter)} in {groups} group{'' if groups == 1 else 's'}. "
+        f"Tap changers: {len(site.tap_changer)}. Capacitors: {len(site.capacitor)}. "
+        f"Meters: {len(site.meter)}."
     )
     if switches := feeder.wiring.switches:
         ties = some([name for name, line in switches.items() if not line.closed]) or "none"
-        yield f"Switches: {len(switches)}, and {len(site.switch)} read. Normally open: {ties}."
+        yield f"Switches: {len(switches)} ({len(site.switch)} reported). Normally open: {ties}."
     if site.control.strategy == "adaptive" and site.steppers:
         tap_kwh, capacitor_kwh = prices_kwh(station)
         yield f"Prices: {tap_kwh:.2g} kWh a tap step, {capacitor_kwh:.2g} kWh a capacitor switch."
@@ -156,3 +157,5 @@ def _corners(station: "Station", all_nodes: bool) -> Iterator[str]:
         if len(shown) < len(outside):
             yield f"  and {len(outside) - len(shown)} more nodes (--all-nodes lists them)."
         yield "  Mend the model, give their level another band, or add them to ignore_buses."
+        if sun and station.inverters and (v_pu - band.high_pu).max() > BAND_TOLERANCE_PU:
+            yield "  This is with all the PV. With curtail = true, vvcd may give some of it up."

@@ -2,11 +2,11 @@
 
 import asyncio
 import time
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from vvcd.cli.app import SiteFile
 from vvcd.errors import InputError, VvcdError, suggest
 from vvcd.service.escaping import printable
 from vvcd.service.host.folders import folders_last_used, sole_control
@@ -21,19 +21,23 @@ LARGEST_SHARE = 0.45  # about what IEEE 1547 asks an inverter to give
 
 
 def commission(
-    site: Annotated[Path, typer.Argument(help="The site file.")],
-    inverter: Annotated[str, typer.Argument(help="The name of one inverter in it.")],
+    site: SiteFile,
+    inverter: Annotated[
+        str, typer.Argument(metavar="INVERTER", help="The name of one inverter in it.")
+    ],
     write: Annotated[
         bool, typer.Option("--write", help="Do it. Without this, it only says what it would do.")
     ] = False,
     kvar: Annotated[
-        float | None, typer.Option(help="The step. Left out, a tenth of the inverter's rating.")
+        float | None,
+        typer.Option(metavar="KVAR", help="The step. By default, a tenth of its rating."),
     ] = None,
     settle: Annotated[
-        float, typer.Option(min=0, max=30, help="The least seconds to wait after each step.")
+        float,
+        typer.Option(min=0, max=30, metavar="S", help="Wait at least this long after a step."),
     ] = 5,
 ) -> None:
-    """Ask one inverter for small steps, test its timer, hand it back, and name the keys to set."""
+    """Prove one inverter's signs, scale and timer with small steps of vars, then hand it back."""
     loaded = load_site(site)
     entry = _inverter_named(loaded, inverter)
     step_kvar = _step_kvar(loaded, entry, kvar)

@@ -1,20 +1,22 @@
 """Run one group controller."""
 
 import asyncio
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from vvcd.cli.app import ClockSpeed, SiteFile
 from vvcd.errors import InputError, suggest
 from vvcd.service.host.signals import deferring_signals, stop_on_signals
 from vvcd.site import Group, Site, load_site
 
 
 def group(
-    site_file: Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")],
-    name: Annotated[str | None, typer.Argument(help="Which group, if there are several.")] = None,
-    speed: Annotated[float, typer.Option(help="Scale the clock, for simulators only.")] = 1.0,
+    site_file: SiteFile,
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="Which group, if there are several.")
+    ] = None,
+    speed: ClockSpeed = 1.0,
 ) -> None:
     """Drive one group of inverters for the daemon. On SIGTERM or Ctrl-C it releases them."""
     if not 0 < speed < float("inf"):

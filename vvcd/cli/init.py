@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from vvcd.cli.app import FeederFile
 from vvcd.cli.progress import Progress
 from vvcd.errors import InputError
 
@@ -68,7 +69,7 @@ class _Entry:
 
 
 def init(
-    feeder: Annotated[Path, typer.Argument(help="The feeder's OpenDSS master file.")],
+    feeder: FeederFile,
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for site.toml.")
     ] = Path(),

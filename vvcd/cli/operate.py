@@ -9,6 +9,7 @@ from typing import Annotated, Any, get_args
 
 import typer
 
+from vvcd.cli.app import ClockSpeed, SiteFile
 from vvcd.errors import InputError, StillHeldError, VvcdError, suggest
 from vvcd.service.admin import NotRunningError, ask
 from vvcd.service.escaping import jsonable, printable, to_json
@@ -27,12 +28,10 @@ KNOWN = {
     "inferred": "inferred from the readings",
 }
 
-SiteFile = Annotated[Path, typer.Argument(metavar="SITE", help="The site file.")]
-
 
 def run(
     site_file: SiteFile,
-    speed: Annotated[float, typer.Option(help="Scale the clock, for simulators only.")] = 1.0,
+    speed: ClockSpeed = 1.0,
 ) -> None:
     """Run the daemon. On SIGTERM or Ctrl-C it hands every device back and exits."""
     with deferring_signals():
@@ -56,7 +55,9 @@ def status(
 
 def log(
     site_file: SiteFile,
-    count: Annotated[int, typer.Option("-n", min=1, max=10**6, help="How many events.")] = 40,
+    count: Annotated[
+        int, typer.Option("-n", min=1, max=10**6, metavar="N", help="How many events.")
+    ] = 40,
     as_json: Annotated[bool, typer.Option("--json", help="One JSON object a line.")] = False,
 ) -> None:
     """Show the journal's latest decisions, commands and alarms. Works with the daemon down too."""
@@ -73,7 +74,8 @@ def log(
 def mode(
     site_file: SiteFile,
     new: Annotated[
-        str | None, typer.Argument(metavar="[off|advisory|auto]", help="Leave out to ask.")
+        str | None,
+        typer.Argument(metavar="MODE", help="off, advisory or auto. Leave out to show it."),
     ] = None,
 ) -> None:
     """Show or set the running daemon's mode. The mode survives a restart."""
@@ -88,9 +90,12 @@ def mode(
 
 def switch(
     site_file: SiteFile,
-    name: Annotated[str | None, typer.Argument(help="A switch, or any line of the feeder.")] = None,
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="A switch, or any line of the feeder.")
+    ] = None,
     position: Annotated[
-        str | None, typer.Argument(metavar="[open|closed|auto]", help="auto withdraws it.")
+        str | None,
+        typer.Argument(metavar="POSITION", help="open or closed; auto withdraws what was stated."),
     ] = None,
 ) -> None:
     """List the line switches, or tell vvcd where one stands. It never operates a switch.
@@ -117,7 +122,9 @@ def switch(
 
 def release(
     site_file: SiteFile,
-    device: Annotated[str | None, typer.Argument(help="End this device's lock-out.")] = None,
+    device: Annotated[
+        str | None, typer.Argument(metavar="DEVICE", help="End this device's lock-out.")
+    ] = None,
     left_held: Annotated[
         bool, typer.Option("--left-held", help="Only what a daemon that has ended left held.")
     ] = False,
@@ -230,6 +237,8 @@ def _describe(status: dict[str, Any]) -> list[str]:
             f"Vars      {seen['vars_kvar']:+,.0f} kvar, of -{seen['absorb_kvar']:,.0f} to "
             f"+{seen['inject_kvar']:,.0f}",
         ]
+        if round(curtailed_kw := seen.get("curtailed_kw", 0)):
+            lines.append(f"Curtailed about {curtailed_kw:,.0f} kW of PV")
     devices = status["devices"]
     totals = Counter(key for d in devices for key in ("up", "controlled") if d[key])
     lines += [

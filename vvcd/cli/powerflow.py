@@ -2,18 +2,18 @@
 
 import json
 import sys
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from vvcd.cli.app import FeederFile
 from vvcd.cli.progress import Progress
 
 TOLERANCE_PU = 1e-8  # finer than control needs, so that the result can be set beside OpenDSS's
 
 
 def powerflow(
-    feeder: Annotated[Path, typer.Argument(help="The feeder's OpenDSS master file.")],
+    feeder: FeederFile,
     as_json: Annotated[bool, typer.Option("--json", help="Every node's voltage, as JSON.")] = False,
 ) -> None:
     """Solve a feeder, at the taps and capacitor states where its own controls settle."""

@@ -29,20 +29,31 @@ _HIDDEN = {"setpoint_kvar", "curve", "adopting", "limit_kw", "vars_first", "owne
 
 def probe(
     address: Annotated[
-        str, typer.Argument(help="HOST:PORT of the device or its gateway, or a serial port's path.")
+        str,
+        typer.Argument(
+            metavar="ADDRESS", help="HOST:PORT of the device or its gateway, or a serial port."
+        ),
     ],
-    unit: Annotated[int, typer.Option(min=0, max=255, help="Its Modbus unit.")] = 1,
-    profile: Annotated[str, typer.Option(help="A built-in profile, or a path.")] = "sunspec",
-    timeout: Annotated[float, typer.Option(min=0.05, max=30, help="Seconds for a reply.")] = 2,
+    unit: Annotated[int, typer.Option(min=0, max=255, metavar="N", help="Its Modbus unit.")] = 1,
+    profile: Annotated[
+        str, typer.Option(metavar="NAME", help="A built-in profile, or a path.")
+    ] = "sunspec",
+    timeout: Annotated[
+        float, typer.Option(min=0.05, max=30, metavar="S", help="Seconds for a reply.")
+    ] = 2,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
     framing: Annotated[
-        str | None, typer.Option(metavar="tcp|rtu", help="Over TCP: the one to try first.")
+        str | None, typer.Option(metavar="tcp|rtu", help="The framing to try first over TCP.")
     ] = None,
-    baud: Annotated[int | None, typer.Option(help="Of a serial port. Left out, 9600.")] = None,
+    baud: Annotated[
+        int | None, typer.Option(metavar="N", help="A serial port's speed. By default, 9600.")
+    ] = None,
     parity: Annotated[
-        str | None, typer.Option(metavar="none|even|odd", help="Left out, none.")
+        str | None, typer.Option(metavar="none|even|odd", help="Its parity. By default, none.")
     ] = None,
-    stop_bits: Annotated[int | None, typer.Option(metavar="1|2", help="Left out, 1.")] = None,
+    stop_bits: Annotated[
+        int | None, typer.Option(metavar="1|2", help="Its stop bits. By default, 1.")
+    ] = None,
 ) -> None:
     """Identify and read one device, with no PT or CT ratio applied. Never writes."""
     from vvcd.field.commission.diagnose import describe
