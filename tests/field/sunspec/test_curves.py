@@ -193,6 +193,19 @@ async def test_the_owners_timer_and_reversion_curve_are_put_back():
 
 
 @kinds(KINDS)
+async def test_fixed_vars_from_before_a_crash_do_not_displace_a_new_curve(kind):
+    site = Site(*kind)
+    await site.look()
+    await site.tell("vars", 10)
+    site.crash()
+    await site.look()
+    await site.tell("curve", curve=OURS)
+    assert same((await site.look()).curve, OURS) and site.point.setpoint_kvar is None
+    await site.release()
+    assert site.left_alone() and site.settings() == site.found
+
+
+@kinds(KINDS)
 async def test_vars_and_a_curve_displace_each_other_with_no_gap(kind):
     site = Site(*kind)
     await site.look()

@@ -131,10 +131,14 @@ class Steering:
         return self.vars.has_timer or self._entry.allow_no_timer
 
     @property
+    def _vars_are_left_over(self) -> bool:
+        """Fixed vars are on that this driver has not leased, as after a crash or a late write."""
+        return self.vars.held and self.vars.value is None
+
+    @property
     def _vars_are_anothers(self) -> bool:
         """vvcd never enables fixed vars that have no timer, unless it is allowed to."""
-        unasked = self.vars.held and self.vars.value is None
-        return unasked and not self._vars_lapse and not self.vars.timer_is_dead
+        return self._vars_are_left_over and not self._vars_lapse and not self.vars.timer_is_dead
 
     def _why_no_vars(self) -> str:
         if self.vars.control is None:
@@ -181,7 +185,7 @@ class Steering:
             why_no_vars=why_no_vars,
             nominal_v=ratings.nominal_v,
             why_no_curves=self._why_no_curves(),
-            curve=volt_var.curve,
+            curve=None if self._vars_are_left_over else volt_var.curve,
             adopting=volt_var.adopting,
             takes_limit=limit.usable and not self._is_local,
             limit_kw=limit.value,
@@ -246,7 +250,9 @@ class Steering:
         owner_on = self._curve_switch in self._owners_modes()
         await self.volt_var.send(command.curve, command.vars_first, owner_on)
         await self._make_way(but=self._curve_switch)
-        if not self.volt_var.adopting:
+        if self._vars_are_left_over:  # no reading shows them, so no `hold` would come to end them
+            await self.vars.switch_off()
+        elif not self.volt_var.adopting:
             await self._end_fixed_vars()
 
     async def hold(self, command: Command) -> None:
