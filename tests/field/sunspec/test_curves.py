@@ -309,6 +309,25 @@ async def test_a_fault_at_any_request_leaves_the_owners_settings_within_reach(ow
         assert site.settings() == site.found
 
 
+@pytest.mark.parametrize("series", [100, 700])
+async def test_a_passing_refusal_in_the_scan_hides_no_control_from_a_release(series):
+    for spoilt in range(1, 24):
+        site, count = Site(Build(series=series), own=None), iter(range(1, 1000))
+        await site.look()
+        await site.tell("vars", 10)
+        site.crash()
+
+        def refuse(pdu, count=count, first=spoilt):
+            # A refused header is asked for again in halves, so refuse that too.
+            number = next(count)
+            halves = pdu[3:5] == b"\0\1" and number == first + 1
+            return Fault("exception", 2) if number == first or halves else None
+
+        site.pv.interfere = refuse
+        await site.release()
+        assert site.left_alone(), spoilt
+
+
 @pytest.mark.parametrize("command", ["vars", "curve"])
 async def test_a_write_that_arrives_after_the_release_still_lapses(command):
     for late in range(8):

@@ -65,16 +65,21 @@ class Page(dict[str, Any]):
     ) -> "Page":
         """Should the device refuse them all, it is asked for the points `or_up_to` this one."""
         page = cls(unit, model, points)
-        try:
-            await page.read()
-        except RefusedError as error:
-            if not error.not_understood:
-                raise
+        if await page._is_refused() and await page._is_refused():  # once may be a passing fault
             page._block = None
         if model and or_up_to and not page._block:
             fewer = {name: at for name, at in points.items() if at <= points[or_up_to]}
             return await cls.find(unit, model, fewer)
         return page
+
+    async def _is_refused(self) -> bool:
+        try:
+            await self.read()
+        except RefusedError as error:
+            if not error.not_understood:
+                raise
+            return True
+        return False
 
     async def read(self) -> None:
         if not self._block or (raws := await self._unit.fetch(self._block)) == self._raws:

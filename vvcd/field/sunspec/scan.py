@@ -40,16 +40,17 @@ class Chain(NamedTuple):
 
 async def scan(unit: Unit) -> Chain:
     base = await _find_base(unit)
-    chain = await _walk(unit, base)
-    if chain.whole:
+    chain, is_sure = await _walk(unit, base)
+    if is_sure:
         return chain
-    again = await _walk(unit, base)  # tells a lost packet from a chain that really ends badly
-    if not again.whole and again != chain:
+    again, is_sure = await _walk(unit, base)  # tells a passing fault from a chain that ends badly
+    if not is_sure and again != chain:
         raise FieldError(BROKE_OFF)
     return again
 
 
-async def _walk(unit: Unit, base: int) -> Chain:
+async def _walk(unit: Unit, base: int) -> tuple[Chain, bool]:
+    """The chain, and whether the registers themselves showed its end."""
     models: list[Model] = []
     address = base + 2
     while len(models) < MAX_MODELS and address < 0xFFFF:
@@ -58,15 +59,15 @@ async def _walk(unit: Unit, base: int) -> Chain:
         except FieldError as error:
             refusal = error if isinstance(error, RefusedError) else None
             if refusal and refusal.not_understood:
-                break
+                return Chain(base, models, whole=True), False
             if not models or isinstance(error, NotSentError) or (refusal and refusal.did_nothing):
                 raise
-            return Chain(base, models, whole=False)
+            return Chain(base, models, whole=False), False
         address += 2 + model.length
         if model.id in (0, 0xFFFF) or address > 0x10000:
             break
         models.append(model)
-    return Chain(base, models, True)
+    return Chain(base, models, whole=True), True
 
 
 async def _find_base(unit: Unit) -> int:
