@@ -1,11 +1,13 @@
 """From one poll's samples to the commands that may be sent: judge, estimate, decide, limit."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
+from vvcd.control.adaptive.recent import Recent
 from vvcd.control.adaptive.strategy import Adaptive
 from vvcd.control.intents import advice, intents, tally
 from vvcd.control.observer import Observer
@@ -35,8 +37,11 @@ class View(NamedTuple):
     plan: Plan | None = None
 
 
-def _new_strategy(station: Station) -> Strategy:
-    return Adaptive(station) if station.site.control.strategy == "adaptive" else ShiBaran(station)
+def _strategies(normal: Station) -> Callable[[Station], Strategy]:
+    """Each configuration gets a new one. What is known of the sun holds for them all."""
+    if normal.site.control.strategy == "adaptive":
+        return partial(Adaptive, recent=Recent(normal))
+    return ShiBaran
 
 
 class Controller:
@@ -45,7 +50,7 @@ class Controller:
         self._stale_s = stale_s
         self.follower = Follower(station, aside)
         self._judge, self.observer = Judge(station, stale_s), Observer(station)
-        self._pilot = Pilot(station, _new_strategy)
+        self._pilot = Pilot(station, _strategies(station))
         self.limiter = Limiter(station)
         self.alarms = Alarms()
         self.counts: Counter[str] = Counter()
@@ -98,6 +103,7 @@ class Controller:
         self.observer = Observer(station, self.observer.scatter_pu)
         self._pilot.follow(station, self.follower.whole, self._last_state, now_s)
         self.limiter.follow(station)
+        self._owed.add("var")
 
     def _see(self, samples: Mapping[str, Sample], now_s: float, acting: bool) -> View:
         follower = self.follower
@@ -128,8 +134,7 @@ class Controller:
         snapshot, state, authority, _ = view
         if not (state and authority):
             return view
-        # A loop is opened again within minutes: no step would pay for itself.
-        due = self._owed - {"tap"} if self.waiting or self.follower.looped else set(self._owed)
+        due = self._owed - self.follower.postponed(snapshot.now_s)
         try:
             plan = self._pilot.decide(state, authority, due, bool(self.waiting), snapshot.now_s)
         except NoSolutionError:
@@ -144,7 +149,9 @@ class Controller:
         snapshot, state, authority, plan = view
         if plan and state and authority:
             return self.limiter.limit(plan, authority, snapshot, state)
-        kept = () if fault else snapshot.samples if self.waiting else snapshot.dead
+        kept: Collection[str] = ()
+        if not fault:
+            kept = snapshot.samples if self.waiting else snapshot.dead
         commands = self._keep(snapshot, kept)
         if fault or snapshot.now_s - self._decided_s > self._stale_s:
             self._owed.update(("var", "tap"))

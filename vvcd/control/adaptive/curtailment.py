@@ -119,8 +119,8 @@ class Curtailment:
 class Shortage:
     """The alarm for a node that keeps leaving the band for want of vars."""
 
-    def __init__(self, station: Station) -> None:
-        self._station = station
+    def __init__(self, station: Station, optimiser: Optimiser) -> None:
+        self._station, self._optimiser = station, optimiser
         self._polls_s: deque[float] = deque()
         self._node = 0
 
@@ -146,6 +146,9 @@ class Shortage:
         state, ratings = now.state, now.authority.ratings
         over_pu = state.v_pu - now.band.high_pu
         if not now.authority.acting or over_pu.max() <= BAND_TOLERANCE_PU:
+            return None
+        sun_pu = self._optimiser.sensitivity(state, now.authority).sun_pu
+        if sun_pu[over_pu.argmax()] < over_pu.max():  # it would be high at night too
             return None
         near = _causes(self._station, over_pu == over_pu.max())
         near &= np.array([r is not None for r in now.authority.readings], dtype=bool)

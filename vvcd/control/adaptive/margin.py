@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from vvcd.control.adaptive.optimiser import Optimiser
+from vvcd.control.adaptive.recent import Recent
 from vvcd.control.adaptive.situation import Situation, Sun
 from vvcd.control.capacity import var_limits_kvar
 from vvcd.control.cascade import regions
@@ -18,11 +19,8 @@ from vvcd.values import Loop
 
 SIGMAS = 1.5  # of the estimate's uncertainty
 RAMPS = 1.3  # times the largest recent change from one poll to the next
-RAMP_FADE_S = 1800  # clouds come in spells
-LARGEST_RAMP_PU = 0.015  # a larger jump is a switching event, and foretells no other
 # Before any ramp is seen: the share of present output, and of peak load, that may change in 10 s.
 FIRST_CLOUD, LOAD_STEP = 0.03, 0.01
-SUN_FADE_S = 7200
 CLEARING, SHADE = 5, 0.25  # times the present output: what clouds may yet give, and leave
 LOAD_DRIFT = 0.02  # of the peak load: curves are rationed, so a margin must outlast this much
 CURVE_LAG = 0.35  # of a ramp's 10 s: what gets past the steepest curve before it has answered
@@ -31,10 +29,8 @@ WIDEST = 0.3  # of the band, so that some of it is always left
 
 
 class Margins:
-    """The recent ramps at each node, and the recent range of each inverter's output."""
-
-    def __init__(self, station: Station, optimiser: Optimiser) -> None:
-        self._station, self._optimiser = station, optimiser
+    def __init__(self, station: Station, optimiser: Optimiser, recent: Recent) -> None:
+        self._station, self._optimiser, self._recent = station, optimiser, recent
         network, peak_kw = station.network, station.network.peak_kw
         self._control, self._groups = station.site.control, station.groups
         self._peak_kw = peak_kw.sum() or 1
@@ -42,8 +38,6 @@ class Margins:
         self._ratings_kva = station.groups.total(network.rating_kva)
         self._widest_pu = WIDEST * (station.band.high_pu - station.band.low_pu).clip(max=1)
         self._last: tuple[FeederState, tuple[Floats, Floats], float] | None = None
-        self._ramp_pu: Floats | float = 0.0
-        self._dull_kw, self._bright_kw = peak_kw, 0 * peak_kw
 
     def assess(
         self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
@@ -51,7 +45,7 @@ class Margins:
         """Learn from this poll, and give each node's margin and each inverter's range."""
         self._learn(state, authority, self._optimiser.sensitivity(state, authority), now_s)
         most_kw = np.minimum(self._station.network.peak_kw, authority.ratings.rating_kva)
-        recent = Sun(self._dull_kw, self._bright_kw)
+        recent = self._recent.sun
         possible = Sun(
             np.minimum(recent.dull_kw, SHADE * state.kw),
             np.maximum(recent.bright_kw, np.minimum(CLEARING * state.kw, most_kw)),
@@ -66,10 +60,7 @@ class Margins:
         limits = lowest * authority.steered, highest * authority.steered
         last, last_limits, then_s = self._last or (state, limits, now_s)
         self._last = state, limits, now_s
-        self._ramp_pu *= np.exp((then_s - now_s) / RAMP_FADE_S)
-        fade = np.exp((then_s - now_s) / SUN_FADE_S)
-        self._dull_kw = state.kw + fade * np.minimum(self._dull_kw - state.kw, 0)
-        self._bright_kw = state.kw + fade * np.maximum(self._bright_kw - state.kw, 0)
+        self._recent.note_sun(state.kw, now_s - then_s)
         # A poll in which a tap moved or a sensor came or went says little about the weather.
         same_taps = state.point.positions.tobytes() == last.point.positions.tobytes()
         if same_taps and state.used.tobytes() == last.used.tobytes():
@@ -78,15 +69,14 @@ class Margins:
             squeezed = asked.clip(*last_limits) - asked.clip(*limits)
             own_pu = self._groups.total(state.kvar - last.kvar + squeezed) @ sensitivity.voltage
             polls = max((now_s - then_s) / self._control.poll_s, 1)
-            ramp_pu = np.abs(state.v_pu - last.v_pu - own_pu) / polls
-            self._ramp_pu = np.maximum(self._ramp_pu, np.minimum(ramp_pu, LARGEST_RAMP_PU))
+            self._recent.note_ramp(np.abs(state.v_pu - last.v_pu - own_pu) / polls)
 
     def margin_pu(self, state: FeederState, authority: Authority, polls: int = 1) -> Floats:
         """Enough for the recent ramps to go on for this many polls."""
         control, sensitivity = self._control, self._optimiser.sensitivity(state, authority)
-        sun = self._bright_kw.sum() / self._peak_kw
+        sun = self._recent.sun.bright_kw.sum() / self._peak_kw
         unforeseen = FIRST_CLOUD * sun * sensitivity.sun_pu + LOAD_STEP * sensitivity.load_pu
-        change = np.maximum(polls * RAMPS * self._ramp_pu, unforeseen * (control.poll_s / 10))
+        change = np.maximum(polls * RAMPS * self._recent.ramp_pu, unforeseen * (control.poll_s / 10))
         if authority.takes_curves.any():
             change = np.maximum(change, LOAD_DRIFT * sensitivity.load_pu) * self._past_curves(
                 state, authority

@@ -9,6 +9,7 @@ from vvcd.control.adaptive.curve_design import CurveDesigner
 from vvcd.control.adaptive.curve_writer import CurveWriter
 from vvcd.control.adaptive.margin import Margins
 from vvcd.control.adaptive.optimiser import Optimiser
+from vvcd.control.adaptive.recent import Recent
 from vvcd.control.adaptive.situation import Situation
 from vvcd.control.adaptive.tap_loop import TapLoop
 from vvcd.control.adaptive.tap_search import TapSearch
@@ -20,13 +21,13 @@ from vvcd.values import Event, Loop
 
 
 class Adaptive:
-    def __init__(self, station: Station) -> None:
+    def __init__(self, station: Station, recent: Recent) -> None:
         optimiser = Optimiser(station)
         self._own_control = optimiser.own_control
-        self._margins = Margins(station, optimiser)
+        self._margins = Margins(station, optimiser, recent)
         self._allowance = Allowance(station, optimiser)
         self._curtailment = Curtailment(station, optimiser)
-        self._shortage = Shortage(station)
+        self._shortage = Shortage(station, optimiser)
         designer = CurveDesigner(station, optimiser, self._allowance)
         self._curve_writer = CurveWriter(station, optimiser, designer)
         self._var_loop = VarLoop(station, optimiser, self._curve_writer)

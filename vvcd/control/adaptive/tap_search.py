@@ -115,7 +115,9 @@ class TapSearch:
         kw = np.minimum(self._station.network.peak_kw, now.authority.ratings.rating_kva)
         if (kw - now.state.kw).sum() <= SAME_SUN * kw.sum():
             return None
-        lighter_pu = LIGHTER_LOAD * self._optimiser.sensitivity(now.state, now.authority).load_pu
+        # The brighter the sun has been, the less time there is for the load to fall before its peak.
+        lighter = LIGHTER_LOAD * max(1 - now.recent.bright_kw.sum() / kw.sum(), 0)
+        lighter_pu = lighter * self._optimiser.sensitivity(now.state, now.authority).load_pu
         then = replace(
             now,
             state=replace(now.state, offset_pu=now.state.offset_pu + lighter_pu),

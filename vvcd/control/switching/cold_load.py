@@ -39,9 +39,12 @@ class ColdLoad:
         self._station = self.aim = station
         self._cold_kw = None
 
-    @property
-    def expected(self) -> bool:
-        return self._back_s < inf
+    def is_passing(self, now_s: float) -> bool:
+        """The PV is not all back, or headroom is being kept."""
+        return self._pv_is_returning(now_s) or self.aim is not self._station
+
+    def _pv_is_returning(self, now_s: float) -> bool:
+        return self._back_s <= now_s < self._back_s + 2 * PV_WAIT_S
 
     def starting(self, now_s: float) -> dict[int, str]:
         """The inverters to leave alone for now, and why."""
@@ -52,7 +55,7 @@ class ColdLoad:
     def can_wait(self, state: FeederState, now_s: float) -> bool:
         """The PV is about to raise the voltages, and they are high enough until then."""
         room_pu = (state.v_pu - self._station.band.low_pu).min()
-        return self.expected and now_s < self._back_s + 2 * PV_WAIT_S and room_pu > ENOUGH_PU
+        return self._pv_is_returning(now_s) and room_pu > ENOUGH_PU
 
     def watch(self, state: FeederState, now_s: float) -> None:
         if now_s < self._back_s + PV_WAIT_S:
@@ -70,6 +73,6 @@ class ColdLoad:
 
     def _narrowed(self, state: FeederState) -> Band:
         network, band, power_kva = self._station.network, self._station.band, state.point.power_kva
-        warm_kva = np.where(self._legs, power_kva / COLD_LOAD, power_kva)
+        warm_kva = np.where(self._station.feeder.legs.is_load, power_kva / COLD_LOAD, power_kva)
         rise_pu = network.response(replace(state.point, power_kva=warm_kva[None]), state.volts)[0]
         return Band(band.low_pu, band.high_pu - np.clip(rise_pu[0], 0, MOST_PU))

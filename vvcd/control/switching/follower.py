@@ -14,9 +14,9 @@ from vvcd.control.switching.positions import Positions, SwitchState
 from vvcd.errors import NoSolutionError
 from vvcd.grid.sections import Sections
 from vvcd.grid.switching import NORMAL, Configuration
-from vvcd.values import Alarm, Event, Sample
+from vvcd.values import Alarm, Event, Loop, Sample
 
-TRANSFER_S = 90  # a loop is half of a transfer: one alarm for both, unless it lasts longer
+TRANSFER_S = 90  # a loop is taken for the first half of a transfer, unless it lasts longer
 
 
 class Follower:
@@ -29,7 +29,7 @@ class Follower:
         self._build: tuple[Configuration, Future[Station | None]] | None = None
         self.station = self.whole = normal  # `whole` is the last one with nothing cut off
         self.dead: frozenset[str] = frozenset()  # devices
-        self.looped = False
+        self._looped = False
         self._changed_s = 0.0
         self.switches: tuple[SwitchState, ...] = tuple(positions.states(NORMAL))
 
@@ -59,7 +59,7 @@ class Follower:
             self._build = wanted, self._aside(lambda: self._station_for(wanted))
         if self._build and self._build[1].done() and (station := self._build[1].result()):
             self.station, self._build, self._changed_s = station, None, now_s
-            self.looped = self._sections.closes_loop(station.moved)
+            self._looped = self._sections.closes_loop(station.moved)
             self.whole = self.whole if self._nodes_out(station) else station
         self.dead = self.darkness.dead(self.station)
         self.switches = tuple(self.positions.states(self.darkness.cuts))
@@ -94,6 +94,15 @@ class Follower:
             return "the model has no solution with the switches as they are"
         return "no position of the model's switches fits the readings" * self._inference.unexplained
 
+    def postponed(self, now_s: float) -> set[Loop]:
+        """The scheduled loops that wait. What they would gain on a loop is lost when it opens."""
+        if self._is_halfway(now_s):
+            return {"var", "tap"}
+        return {"tap"} if self.waiting or self._looped else set()
+
+    def _is_halfway(self, now_s: float) -> bool:
+        return self._looped and now_s - self._changed_s < TRANSFER_S
+
     def announce(self) -> Event:
         """For the log, when a new station stands."""
         moved = self.station.moved
@@ -101,13 +110,13 @@ class Follower:
         return Event("outcome", f"Following the feeder {how}.", {"switched": sorted(moved)})
 
     def conditions(self, now_s: float) -> Iterator[Alarm]:
-        positions, halfway = self.positions, self.looped and now_s - self._changed_s < TRANSFER_S
+        positions = self.positions
         for name in positions.chattering:
             yield Alarm("bad_data", name, f"{name} is not believed: it keeps opening and closing.")
         if self.lost:
             text = f"The feeder seems to have been switched, but {self.lost}."
             yield Alarm("switched", "", f"{text} State them with `vvcd switch SITE NAME open`.")
-        elif positions.moved != positions.told and not halfway:
+        elif positions.moved != positions.told and not self._is_halfway(now_s):
             yield self._belief()
         belied = self.waiting and self.station.cut_off - self.dead  # a tie may be feeding them
         if not belied and (self.dead - self._normal.cut_off or self._nodes_out(self.station)):

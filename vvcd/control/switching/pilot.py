@@ -19,7 +19,7 @@ class Pilot:
         self._new_strategy = new_strategy
         self._cold_load = ColdLoad(normal)
         self._restoration: Restoration | None = None
-        self._aim, self.strategy = normal, new_strategy(normal)
+        self._aim_at(normal)
 
     def follow(
         self, station: Station, whole: Station, before: FeederState | None, now_s: float
@@ -30,17 +30,21 @@ class Pilot:
         self._restoration = None
         if in_outage and station.steppers:
             self._restoration = Restoration(station, whole, before)
+        self._aim_at(station)
+
+    def _aim_at(self, station: Station) -> None:
+        self._aim, self.strategy = station, self._new_strategy(station)
 
     def decide(
         self, state: FeederState, authority: Authority, due: set[Loop], waiting: bool, now_s: float
     ) -> Plan:
         """While `waiting`, vars go on answering the meters, but no stepper moves."""
-        if self._cold_load.expected:  # the load is passing, so a step would not pay for itself
-            due = due - {"tap"}
         self._cold_load.watch(state, now_s)
+        if self._cold_load.is_passing(now_s):  # a step would not pay for itself
+            due = due - {"tap"}
         if self._aim is not self._cold_load.aim:
-            self._aim, due = self._cold_load.aim, due | {"var"}
-            self.strategy = self._new_strategy(self._aim)
+            self._aim_at(self._cold_load.aim)
+            due = due | {"var"}
         if waiting:
             neither = np.zeros_like(authority.can_lower)
             authority = narrowed(authority, state.point.positions, neither, neither)
