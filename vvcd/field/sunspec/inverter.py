@@ -21,8 +21,9 @@ SURVEY_EVERY_S = 300
 # It is also read once the output strays from that by this share of the rating, as after a restart,
 # and then this often: an inverter with no room for its vars strays for hours.
 ASTRAY_SHARE, ASTRAY_EVERY_S = 0.05, 60
-# A chain that breaks off before its last control is believed only after doing so for this long.
-BROKEN_FOR_S = 60
+# A chain that breaks off before its last control is believed only after doing so for this long,
+# and this many times in the same place.
+BROKEN_FOR_S, BROKEN_TIMES = 60, 4
 
 
 class _Found(NamedTuple):
@@ -42,7 +43,8 @@ class SunSpecInverter(Driver[InverterReading]):
         self._found: _Found | None = None
         self._state: InverterReading | None = None
         self._survey_at_s = self._glance_at_s = self._known_until_s = -math.inf
-        self._broken_since_s = math.inf
+        self._chain: Chain | None = None  # the last one found
+        self._chain_since_s, self._chain_times = math.inf, 0
         self._ratings: Ratings | None = None  # when its controls were last found
         self._was_running = True
         self._unsure = False  # a command broke off
@@ -114,10 +116,11 @@ class SunSpecInverter(Driver[InverterReading]):
     def _refuse_broken(self, chain: Chain, models: dict[int, Model]) -> None:
         """A control that is held may lie beyond the break, so no reading could deny it."""
         now_s = self._clock()
-        self._broken_since_s = math.inf if chain.whole else min(self._broken_since_s, now_s)
-        if chain.whole or now_s >= self._broken_since_s + BROKEN_FOR_S:
-            return
-        if not (123 in models or 705 in models):
+        if chain != self._chain:
+            self._chain, self._chain_since_s, self._chain_times = chain, now_s, 0
+        self._chain_times += 1
+        lasting = now_s >= self._chain_since_s + BROKEN_FOR_S and self._chain_times >= BROKEN_TIMES
+        if not (chain.whole or lasting or 123 in models or 705 in models):
             raise FieldError(BROKE_OFF)
 
     async def _survey(self, found: _Found, output: Output) -> InverterReading:
