@@ -5,6 +5,7 @@ dragged out of band for it, and no tap chases it.
 """
 
 from contextlib import suppress
+from math import inf
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from vvcd.values import Alarm
 READIER_PU = 0.006  # than the own controls, which may stand anywhere in their deadband
 LEAST_PU = 0.01  # an allowance this wide ends the taps' pursuit of a node that is only just out
 ENOUGH = 3  # times the least violation, which high and low nodes shared: one side must bear it all
+# A node that nothing mended for this long keeps its allowance for a while. To hold it just inside
+# the band whenever that becomes possible would take a step for every change of load.
+CHRONIC_S, LINGER_S = 900, 3 * 3600
 ROUNDS = 2  # of the regulators answering the inverters, and the inverters the regulators
 
 
@@ -28,16 +32,23 @@ class Allowance:
     def __init__(self, station: Station, optimiser: Optimiser) -> None:
         self._station, self._optimiser = station, optimiser
         self.granted_pu: Floats | None = None
+        self._failing_since_s = inf  # no search has held the band since
+        self._chronic_s = np.full(len(station.feeder.nodes), -inf)
 
     def review(self, now: Situation, best: Forecast) -> None:
         """`best` is the nearest that the feeder came to the band with no allowance."""
+        holds, now_s = now.band.holds(best.v_pu), now.time_s
+        self._failing_since_s = inf if holds else min(self._failing_since_s, now_s)
+        eligible = (now_s - self._chronic_s < LINGER_S) | (not holds)
         self.granted_pu = None
-        if now.band.holds(best.v_pu):
+        if not eligible.any():
             return
         with suppress(NoSolutionError):
             most_pu = max(ENOUGH * now.band.excess_pu(best.v_pu).max(), LEAST_PU)
             alone_pu = now.band.excess_pu(self._left_alone(now).v_pu)
-            self.granted_pu = _unless_none(alone_pu.clip(0, most_pu))
+            self.granted_pu = _unless_none(alone_pu.clip(0, most_pu) * eligible)
+            if now_s - self._failing_since_s >= CHRONIC_S:
+                self._chronic_s[alone_pu > 0] = now_s
 
     def in_sun(self, now: Situation, kw: Floats) -> Floats | None:
         """For the moment that the output changes to `kw`, before any regulator has answered."""

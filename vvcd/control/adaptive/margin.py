@@ -76,7 +76,9 @@ class Margins:
         control, sensitivity = self._control, self._optimiser.sensitivity(state, authority)
         sun = self._recent.sun.bright_kw.sum() / self._peak_kw
         unforeseen = FIRST_CLOUD * sun * sensitivity.sun_pu + LOAD_STEP * sensitivity.load_pu
-        change = np.maximum(polls * RAMPS * self._recent.ramp_pu, unforeseen * (control.poll_s / 10))
+        change = np.maximum(
+            polls * RAMPS * self._recent.ramp_pu, unforeseen * (control.poll_s / 10)
+        )
         if authority.takes_curves.any():
             change = np.maximum(change, LOAD_DRIFT * sensitivity.load_pu) * self._past_curves(
                 state, authority

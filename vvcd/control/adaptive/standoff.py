@@ -24,8 +24,9 @@ class Standoff:
         self._moved_s = np.zeros(steppers)
 
     def lasts(self, v_pu: Floats, now_s: float) -> bool:
-        """A recent search left the feeder out of band, and no node is much further out now."""
-        if now_s >= self._until_s or (self._band.excess_pu(v_pu) > self._left_pu + WORSE_PU).any():
+        """A recent search left nodes out of band. None is much further out, and no other is out."""
+        borne_pu = np.where(self._left_pu > 0, self._left_pu + WORSE_PU, BAND_TOLERANCE_PU)
+        if now_s >= self._until_s or (self._band.excess_pu(v_pu) > borne_pu)[self._reached].any():
             self.end()
         return now_s < self._until_s
 

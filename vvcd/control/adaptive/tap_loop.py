@@ -7,7 +7,8 @@ import numpy as np
 from vvcd.control.adaptive.optimiser import Forecast
 from vvcd.control.adaptive.situation import LastAttempt, Situation
 from vvcd.control.adaptive.standoff import Standoff
-from vvcd.control.adaptive.tap_search import ESCALATED, SCHEDULED, TapSearch
+from vvcd.control.adaptive.tap_search import ESCALATED, SCHEDULED, SUNLESS, TapSearch
+from vvcd.control.cascade import regions
 from vvcd.control.plan import Move, tap_decision
 from vvcd.control.station import Station
 from vvcd.grid.model import Ints
@@ -15,6 +16,7 @@ from vvcd.values import Event
 
 ESCALATE = 0.45  # of its margin: if the best vars leave a node taking this much, taps must help
 UNANSWERED = 0.6  # of a tap step: what a node may feel of it before the curves have answered
+BEYOND_REACH_PU = 0.001  # taps barely move a node above them all, so it must be this much worse
 BACK_S = 60  # after losing sight of the feeder: inverters may answer this much later than the rest
 
 
@@ -24,6 +26,7 @@ class TapLoop:
         self._standoff = Standoff(station)
         self._attempt = LastAttempt(len(station.feeder.nodes))
         self._searched_options = b""
+        self._beyond_reach_pu = BEYOND_REACH_PU * ~regions(station.network).any(axis=0)
         self._seen_s, self._patient_until_s = np.inf, -np.inf
         self._move: Move | None = None
 
@@ -61,7 +64,8 @@ class TapLoop:
         """Its cause, if the best vars leave a node too near a limit and a search could help."""
         if self._waits(now):
             return None
-        taken = now.margin_taken(ahead.v_pu)
+        v_pu = ahead.v_pu + self._beyond_reach_pu * np.sign(1 - ahead.v_pu)
+        taken = now.margin_taken(v_pu)
         if "var" in now.due:  # a node that is out of band gets another try
             self._attempt.left = np.where(taken > 1, 0, self._attempt.left)
         if taken.max() <= ESCALATE:
@@ -69,7 +73,7 @@ class TapLoop:
         standoff = self._standoff.lasts(ahead.v_pu, now.time_s)
         if standoff and now.tap_options == self._searched_options and "var" not in now.due:
             return None
-        return self._attempt.cause_to_retry(now, ahead.v_pu, ESCALATE)
+        return self._attempt.cause_to_retry(now, v_pu, ESCALATE)
 
     def run(
         self, now: Situation, ahead: Forecast, escalation: str | None, decisions: list[Event]
@@ -91,8 +95,10 @@ class TapLoop:
     def _find(self, now: Situation, ahead: Forecast, escalated: bool) -> Forecast:
         start = ahead.point.positions
         now = replace(now, authority=self._standoff.narrow(now.authority, start, now.time_s))
-        urgent = escalated or not now.band.holds(ahead.v_pu)
-        found = self._search.best(now, ahead, ESCALATED if urgent else SCHEDULED)
+        urgency = SCHEDULED
+        if escalated or not now.band.holds(ahead.v_pu):
+            urgency = ESCALATED if self._station.network.peak_kw.any() else SUNLESS
+        found = self._search.best(now, ahead, urgency)
         if escalated and now.authority.takes_curves.any() and now.band.holds(found.v_pu):
             target = found.point.positions
             stays = not self._move and (target == start).all()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vvcd.control.adaptive.allowance import Allowance
-from vvcd.control.adaptive.descent import Scenario, descend
+from vvcd.control.adaptive.descent import HYSTERESIS, Scenario, descend
 from vvcd.control.adaptive.margin import Margins
 from vvcd.control.adaptive.optimiser import Forecast, Optimiser
 from vvcd.control.adaptive.situation import Situation
@@ -30,10 +30,14 @@ EXTREME_STIFFNESS = 0.005  # softer than any search for the present, which it mu
 class Urgency(NamedTuple):
     polls: int  # a search makes room for the recent ramps to go on for this long
     stiffness: float  # softer than for vars, which are cheaper to move
+    hysteresis: float = HYSTERESIS
 
 
 SCHEDULED = Urgency(1, 0.05)
 ESCALATED = Urgency(9, 0.3)  # taps cannot follow poll by poll
+SUNLESS = Urgency(
+    9, 0.03, 0.3
+)  # with no PV, voltages move slowly, so a margin is worth fewer steps
 LAST_RESORT = Urgency(1, 0.3)
 
 
@@ -86,14 +90,22 @@ class TapSearch:
         scenarios = list(self._recent_extremes(roomy.unrationed(), positions))
         present = self._optimiser.program(roomy, start, urgency.stiffness)
         scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), present))
-        target = self._descend(now, start, scenarios)
+        target = self._descend(now, start, scenarios, urgency)
         if full_sun := self._full_sun(now.unrationed(), positions, target):
-            target = self._descend(now, start, [*scenarios, full_sun])
+            target = self._descend(now, start, [*scenarios, full_sun], urgency)
         return start if (target == positions).all() else self._optimiser.optimise(now, target)
 
-    def _descend(self, now: Situation, start: Forecast, scenarios: list[Scenario]) -> Ints:
+    def _descend(
+        self, now: Situation, start: Forecast, scenarios: list[Scenario], urgency: Urgency
+    ) -> Ints:
         return descend(
-            self._station, self._neighbours, now.authority, start, scenarios, self._price_kw
+            self._station,
+            self._neighbours,
+            now.authority,
+            start,
+            scenarios,
+            self._price_kw,
+            urgency.hysteresis,
         )
 
     def _recent_extremes(self, now: Situation, positions: Ints) -> Iterator[Scenario]:
