@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from math import log
 
 import numpy as np
@@ -111,8 +112,11 @@ class Feedback:
         return gain
 
     def is_stable(self, inverter: int, curve: Curve) -> bool:
-        gain = Curves.of([curve]).steepest_kvar_per_pu[0] * self._gain_per_slope[inverter]
-        return bool(curve.response_s >= response_s(gain) - 0.5)
+        segments = pairwise(zip(curve.volts_pu, curve.kvar, strict=True))
+        steepest = max(
+            (abs(q2 - q1) / (v2 - v1 + 1e-9) for (v1, q1), (v2, q2) in segments), default=0
+        )
+        return curve.response_s >= response_s(steepest * self._gain_per_slope[inverter]) - 0.5
 
 
 @lru_cache(maxsize=2)

@@ -127,7 +127,7 @@ class TapSearch:
         kw = np.minimum(self._station.network.peak_kw, now.authority.ratings.rating_kva)
         if (kw - now.state.kw).sum() <= SAME_SUN * kw.sum():
             return None
-        # The brighter the sun has been, the less time there is for the load to fall before its peak.
+        # The brighter the sun has been, the less time the load has to fall before full sun.
         lighter = LIGHTER_LOAD * max(1 - now.recent.bright_kw.sum() / kw.sum(), 0)
         lighter_pu = lighter * self._optimiser.sensitivity(now.state, now.authority).load_pu
         then = replace(
