@@ -17,6 +17,7 @@ FIGURES = {
     "each_day": "days.each_day",
     "other_days": "days.other_days",
     "larger_feeders": "days.larger_feeders",
+    "unmendable": "days.unmendable",
     "table_one": "paper.table_one",
     "pruned_search": "paper.pruned_search",
     "paper_days": "paper_days.run",

@@ -6,6 +6,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -174,3 +175,22 @@ def larger_feeders():
         for label, score in zip(cases, each(cases.values()), strict=True)
     ]
     return table(["", *HEADER, "capacitor switches", "import"], rows)
+
+
+def unmendable():
+    """The stock IEEE 34, on whose loads alone no setting holds the band."""
+    feeder = SHARED / "feeders" / "public" / "34Bus" / "ieee34Mod1.dss"
+    days = {
+        "generated": [],
+        **{day: ["--day", SHARED / "days" / f"{day}.csv"] for day in DAYS[::2]},
+    }
+    with scratch() as folder, ThreadPoolExecutor(2) as pool:
+        command = [BIN / "vvcd-sim", "study", site_file(feeder, folder), "--json"]
+
+        def row(day, strategy):
+            score = json.loads(measured(*command, "--strategy", strategy, *days[day])[0])
+            volts = f"{score['v_min']:.4f} to {score['v_max']:.4f}"
+            return [f"{day}, `{strategy}`", *cells(score), volts]
+
+        rows = list(pool.map(lambda case: row(*case), product(days, ("local", "adaptive"))))
+    return table(["", *HEADER, "voltages, pu"], rows)
