@@ -93,8 +93,7 @@ class Feedback:
         starts = np.cumsum([0, *map(len, nodes)])
         shape = len(nodes), len(feeder.nodes)
         self._mean = csr_array((weights, [n for each in nodes for n in each], starts), shape)
-        members = np.arange(groups.count)[:, None] == groups.of_inverter
-        shares = members * groups.shares(network.rating_kva)
+        shares = groups.share_matrix(network.rating_kva)
         # Groups x nodes, and groups x inverters: pu for each kvar of a group's total.
         self.on_nodes = linearise(network, network.typical, network.typical_volts, shares).voltage
         self.on_inverters = self.at_inverters(self.on_nodes.T).T

@@ -34,6 +34,11 @@ class Groups:
         """Each inverter's fraction of its group's total."""
         return capacity_kvar / np.maximum(self.total(capacity_kvar), 1e-12)[self.of_inverter]
 
+    def share_matrix(self, capacity_kvar: Floats) -> Floats:
+        """Groups x inverters: how one kvar of each group's total is split."""
+        members = np.arange(self.count)[:, None] == self.of_inverter
+        return np.asarray(members * self.shares(capacity_kvar))
+
     def share_out(self, totals_kvar: Floats, lowest_kvar: Floats, highest_kvar: Floats) -> Floats:
         total = totals_kvar[self.of_inverter]
         return total * self.shares(np.where(total < 0, -lowest_kvar, highest_kvar))

@@ -165,6 +165,18 @@ async def test_regulators_in_cascade_are_not_played_against_each_other(shared, t
     assert len(steps_in(await bench.run(7200))) < 45
 
 
+async def test_a_node_that_nothing_mended_is_not_chased_once_it_could_just_be_held(
+    shared, tmp_path
+):
+    site = make_site(tmp_path, shared / "feeders/public/34Bus/ieee34Mod1.dss")
+    easing = day_of((0, 1, 0), (1500, 1, 0), (2100, 0.8, 0), (9000, 0.8, 0))
+    bench = Bench(site, easing)
+    await bench.run(2800)
+    assert bench.plant.state.v_min_pu > 0.945 and bench.plant.state.v_max_pu < 1.0501
+    assert bench.cycle._controller._pilot.strategy._allowance.granted_pu is not None
+    assert not steps_in(await bench.run(900))
+
+
 def test_an_ungrounded_bus_off_its_neutral_has_no_band(shared, tmp_path):
     station = load_station(make_site(tmp_path, shared / "feeders/public/37Bus/ieee37.dss"))
     watched = {station.feeder.nodes[node] for node in station.band.watched}

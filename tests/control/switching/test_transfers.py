@@ -2,7 +2,7 @@ from concurrent.futures import Future
 
 import pytest
 
-from tests.control.support import make_site, steps_in
+from tests.control.support import day_of, make_site, steps_in
 from tests.control.switching.support import FEEDER, Switched, with_reports
 from vvcd.errors import InputError
 from vvcd.service.binding import load_station
@@ -22,6 +22,28 @@ async def test_a_reported_transfer_is_followed_at_the_next_poll_with_its_budgets
     assert bench.error_pu < 0.004 and bench.cycle.status().in_control
     await bench.run(400)
     assert bench.raised == ["locked_out"] and bench.cycle._controller.limiter.guards == guards
+
+
+async def test_the_loop_of_a_transfer_gets_no_curves_of_its_own(tmp_path):
+    bench = await Switched.settled(tmp_path, ["tie", "far"])
+
+    def var_loop_has_run():
+        return any(event.data.get("loop") == "var" for event in bench.events)
+
+    await bench.run(80)  # so that the loop falls due while the tie is closed
+    await bench.operate("close tie", then_s=80)
+    assert not var_loop_has_run()
+    await bench.run(20)
+    assert var_loop_has_run()
+
+
+async def test_the_recent_sun_is_remembered_after_a_transfer(tmp_path):
+    clouded = day_of((0, 0.8, 0.9), (100, 0.8, 0.9), (160, 0.8, 0.2), (7200, 0.85, 0.2))
+    bench = await Switched.settled(tmp_path, ["tie", "far"], day=clouded)
+    await bench.operate("close tie", "open far", then_s=10)
+    controller = bench.cycle._controller
+    _, bright_kw = controller._pilot.strategy._margins._recent.sun
+    assert bright_kw.sum() > 4 * controller.view.state.kw.sum() > 0
 
 
 async def test_leases_go_on_and_no_tap_moves_while_the_network_is_built(tmp_path):

@@ -60,8 +60,7 @@ class Optimiser:
         if known and np.abs(state.volts - known.volts).max() < RELINEARISE_PU:
             return known
         network, groups = self._station.network, self._station.groups
-        members = np.arange(groups.count)[:, None] == groups.of_inverter
-        shares = members * groups.shares(network.rating_kva * authority.steered)
+        shares = groups.share_matrix(network.rating_kva * authority.steered)
         point = state.point
         volts = network.flow.solve(point, state.volts)
         self._linear = linearise(network, point, volts, shares), key

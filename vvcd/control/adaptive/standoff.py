@@ -18,9 +18,8 @@ class Standoff:
         band, steppers = station.band, len(station.feeder.steppers)
         self._band, self._reached = band, regions(station.network).any(axis=0)
         self._left_pu, self._until_s = np.zeros(len(band.low_pu)), -np.inf
-        self._direction = np.zeros(
-            steppers, dtype=np.intp
-        )  # of each stepper's last move in a standoff
+        # Of each stepper's last move in a standoff.
+        self._direction = np.zeros(steppers, dtype=np.intp)
         self._moved_s = np.zeros(steppers)
 
     def lasts(self, v_pu: Floats, now_s: float) -> bool:

@@ -40,19 +40,18 @@ def full_authority(station: Station) -> Authority:
         lowest[index], highest[index] = tap_range(entry, feeder.steppers[index])
     free = np.isin(np.arange(len(feeder.inverters)), list(station.inverters.values()))
     movable = lowest < highest
-    unset = np.full(len(free), np.nan)
     return Authority(
-        True,
-        station.ratings,
-        free,
-        unset,
-        lowest,
-        highest,
-        movable,
-        movable,
-        [None] * len(free),
-        np.zeros_like(free),
-        np.zeros(len(free)),
+        acting=True,
+        ratings=station.ratings,
+        free=free,
+        setpoint_kvar=np.full(len(free), np.nan),
+        lowest=lowest,
+        highest=highest,
+        can_lower=movable,
+        can_raise=movable,
+        readings=[None] * len(free),
+        takes_curves=np.zeros_like(free),
+        budget_used=np.zeros(len(free)),
     )
 
 
