@@ -3,6 +3,7 @@ import time
 
 import pytest
 
+from tests.control.adaptive.support import FEEDERS
 from tests.grid.reference import small, written
 from tests.support import ROOT
 from vvcd.cli.check import check
@@ -68,3 +69,18 @@ def test_only_slow_work_shows_progress(monkeypatch, capsys):
         while not (shown := capsys.readouterr().err):
             time.sleep(0.01)
     assert shown.startswith("Slow... ")
+
+
+def test_check_judges_the_corners_as_the_daemon_would(tmp_path, capsys):
+    def advice(name):
+        return checked(write_site(FEEDERS / f"{name}.dss", tmp_path / name), capsys)
+
+    assert "Warning: at" not in advice("oversized_panels")
+    assert re.findall(r"(?m)^  (\S+) at ", advice("long_service_drop")) == ["house.1"]
+
+
+def test_check_says_that_only_adaptive_curtails(tmp_path, capsys):
+    path = write_site(written(tmp_path, RURAL), tmp_path)
+    text = re.sub(r"(?m)^#? *curtail = \w+", "curtail = true", path.read_text())
+    path.write_text(text.replace('strategy = "adaptive"', 'strategy = "shi-baran"'))
+    assert "curtail = true does nothing" in checked(path, capsys)

@@ -10,14 +10,15 @@ from vvcd.values import Command
 
 
 class Master:
-    def __init__(self, line, **tables):
+    def __init__(self, line, curtail=False, **tables):
         """Every entry gets the keys of `line`, and a unit from 1."""
         units = iter(range(1, 256))
         tables = {
             kind: [{"unit": next(units), **line, **entry} for entry in entries]
             for kind, entries in tables.items()
         }
-        head = {"format": 1, "name": "line", "feeder": "none", "control": {"lease_s": LEASE_S}}
+        control = {"lease_s": LEASE_S, "curtail": curtail}
+        head = {"format": 1, "name": "line", "feeder": "none", "control": control}
         self.site, self.now_s = Site.model_validate(head | tables), 1000.0
         self.fleet = Fleet(self.site, lambda: self.now_s)
 

@@ -77,6 +77,33 @@ async def test_what_a_crash_left_is_released(journalled, mode, limit):
     assert (device.registers[5035], device.registers[5038]) == (mode, limit)
 
 
+@pytest.mark.parametrize("order", [("vars", "limit"), ("limit", "vars"), ("limit",)])
+async def test_a_limit_beside_no_vars_is_not_taken_for_the_owners_after_a_crash(tmp_path, order):
+    device = Registers({0: 60, 1: 0, 2: 0, 7: 100})
+    orders = 'write.vars = { address = 2, type = "int16", scale = 0.1, unit = "kvar" }\n'
+    orders += 'write.limit = { address = 7, unit = "kw" }'
+    entries = entry_with(tmp_path, READS + orders, allow_no_timer=True)
+    async with mastered(Wire(device).serve, inverter=entries) as master:
+        owner = (await master.read("pv")).owner
+        for action in order:
+            await master.do("pv", action, {"vars": 0, "limit": 50}[action])
+        await master.crash()
+        reading = await master.read("pv")
+        assert reading.held and reading.owner is None and device.registers[7] == 50
+        await master.do("pv", "release", owner=owner)
+    assert (device.registers[2], device.registers[7]) == (0, 100)
+
+
+@pytest.mark.parametrize(("curtail", "limit"), [(True, 10_000), (False, 5000)])
+@pytest.mark.parametrize("command", [("release",), ("vars", 5)])
+async def test_a_limit_that_cannot_be_read_is_lifted_if_it_may_be_ours(curtail, limit, command):
+    device = Registers({30775: 0, 30776: 50_000, 30805: 0, 30806: 0, 40022: 0, 40023: 5000})
+    entry = {"name": "pv", "profile": "sma-data-manager", "rating_kw": 100, "allow_no_timer": True}
+    async with mastered(Wire(device).serve, inverter=[entry], curtail=curtail) as master:
+        await master.do("pv", *command)
+    assert device.registers[40023] == limit
+
+
 async def test_a_huawei_takes_a_share_of_its_apparent_rating(tmp_path):
     device = Registers({32069: 2301, 32070: 0, 32071: 0, 32080: 0, 32081: 8000, 32082: 0, 32083: 0})
     device.registers |= {30075: 0, 30076: 10_000, 30077: 0, 30078: 11_000, 30079: 0, 30080: 6600}

@@ -89,6 +89,8 @@ def _warnings(station: "Station") -> Iterator[str]:
 
     site, feeder = station.site, station.feeder
     yield from feeder.warnings
+    if site.control.curtail and site.control.strategy != "adaptive":
+        yield 'Warning: curtail = true does nothing, as only strategy = "adaptive" curtails.'
     entries = (*site.inverter, *site.steppers)
     opted_in = {entry.name for entry in entries if entry.allow_no_timer}
     untimed = lacks_timer(site)
@@ -158,4 +160,4 @@ def _corners(station: "Station", all_nodes: bool) -> Iterator[str]:
             yield f"  and {len(outside) - len(shown)} more nodes (--all-nodes lists them)."
         yield "  Mend the model, give their level another band, or add them to ignore_buses."
         if sun and station.inverters and (v_pu - band.high_pu).max() > BAND_TOLERANCE_PU:
-            yield "  This is with all the PV. With curtail = true, vvcd may give some of it up."
+            yield "  This is with all the PV. With curtail = true, adaptive may give some of it up."

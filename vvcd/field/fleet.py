@@ -28,10 +28,10 @@ FINISH_S = 5  # the most that `send` overstays, so as not to leave a command hal
 
 
 def driver_for(
-    unit: Unit, entry: Device, profile: Profile, lease_s: int, clock: Clock
+    unit: Unit, entry: Device, profile: Profile, lease_s: int, clock: Clock, curtails: bool = False
 ) -> Driver[Any]:
     if isinstance(entry, Inverter) and profile.kind == "inverter":
-        return MappedInverter(unit, entry, profile, lease_s, clock)
+        return MappedInverter(unit, entry, profile, lease_s, clock, curtails)
     if isinstance(entry, Inverter):
         return SunSpecInverter(unit, entry, profile, lease_s, clock)
     if isinstance(entry, Switch):
@@ -66,7 +66,7 @@ class Fleet:
             if entry.name not in self._group_of:
                 profile = profiles[entry.name]
                 unit = Unit(self._channel(entry).link, entry, profile.link)
-                driver = driver_for(unit, entry, profile, lease_s, clock)
+                driver = driver_for(unit, entry, profile, lease_s, clock, site.control.curtail)
                 self._slots[entry.name] = self._add(entry, driver)
 
     def _channel(self, entry: Endpoint) -> Channel:

@@ -15,12 +15,19 @@ from vvcd.values import PRETENCE, Command, InverterReading, OwnerSettings, Phase
 # while the vars are further than this share of the inverter's size from the set point.
 CHECK_EVERY_S = 300
 ASTRAY_SHARE = 0.05
+TELLTALE_SHARE = 0.01
 _ANY_RATING = dict.fromkeys(("kw", "kva", "kvar"), 1.0)  # no vars are no vars, of whatever rating
 
 
 class MappedInverter(Driver[InverterReading]):
     def __init__(
-        self, unit: Unit, entry: Inverter, profile: Profile, lease_s: int, clock: Clock
+        self,
+        unit: Unit,
+        entry: Inverter,
+        profile: Profile,
+        lease_s: int,
+        clock: Clock,
+        curtails: bool,
     ) -> None:
         self.unit = unit
         self._entry, self._profile, self._lease_s, self._clock = entry, profile, lease_s, clock
@@ -32,6 +39,9 @@ class MappedInverter(Driver[InverterReading]):
         self._ratings: dict[str, float] = {}
         self._kw, self._remote = 0.0, True
         self._has_timer = write.lease is not None
+        # A crash may have left a limit that no read would show, and that no timer would end.
+        hidden = bool(write.limit and write.limit.write_only and not self._has_timer)
+        self._limit_in_doubt = hidden and curtails and entry.allow_no_timer
         self._check_at_s = -math.inf
         self._expires_s = -math.inf  # of the command that it last acknowledged
 
@@ -160,6 +170,8 @@ class MappedInverter(Driver[InverterReading]):
             return None
         try:
             await self._prepare(command)
+            if self._limit_in_doubt and command.action != "limit":
+                await self._lift_limit()
             if command.action == "vars":
                 await self._set_vars(command.value)
             elif command.action == "limit":
@@ -189,7 +201,17 @@ class MappedInverter(Driver[InverterReading]):
         if not math.isfinite(kvar):
             raise FieldError("the set point is not a number")
         most = min(self._most_kvar() or math.inf, self._ratings.get("kva", math.inf))
+        if self._limit and self._limit.written is not None and abs(kvar) < self._telltale_kvar():
+            kvar = -self._telltale_kvar()
         await self._apply(self._vars, self._sign * min(max(kvar, -most), most))
+
+    def _telltale_kvar(self) -> float:
+        """Beside a limit: after a crash, only vars that show would prove it to be vvcd's."""
+        assert self._vars
+        setting = self._vars.setting
+        if setting.enter or setting.write_only:
+            return 0
+        return TELLTALE_SHARE * max([self._kw, *self._ratings.values()])
 
     async def _set_limit(self, kw: float) -> None:
         limit = self._limit
@@ -203,7 +225,11 @@ class MappedInverter(Driver[InverterReading]):
         limit.before = limit.before or limit.shown
         if limit.before and list(limit.before[1:]) == [order.raw for order in limit.setting.enter]:
             kw = min(kw, amount_of(limit.setting, limit.before[0], self._ratings, 0))  # the owner's
-        return await self._apply(limit, kw)
+        if abs(self._in_force(self._vars, self._clock()) or 0) < self._telltale_kvar() / 2:
+            await self._set_vars(-self._telltale_kvar())
+        await self._apply(limit, kw)
+        self._limit_in_doubt = False
+        return None
 
     async def _apply(self, control: Control, amount: float) -> None:
         started_s, lease = self._clock(), self._profile.write.lease
@@ -248,9 +274,10 @@ class MappedInverter(Driver[InverterReading]):
 
     async def _lift_limit(self) -> None:
         limit = self._limit
-        if limit and limit.written is not None:
+        if limit and (limit.written is not None or self._limit_in_doubt):
             full_kw = self._ratings.get("kw")
             await limit.undo(full_kw and raw_for(limit.setting, full_kw, self._ratings, 0))
+            self._limit_in_doubt = False
 
 
 def _total(parts: Phases) -> float | None:

@@ -47,6 +47,7 @@ class Inverter:
     absorb_kvar: float
     no_vars_below_kw: float
     full_vars_above_kw: float
+    power_factor: float = 1  # its own, in the file; negative absorbs
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,6 +50,7 @@ CONSTRUCTS = {
         New LineGeometry.g nconds=2 nphases=1 cond=1 wire=w x=0 h=9 units=m cond=2 wire=w x=0 h=8
         New Line.g bus1=b.1.0 bus2=g.1.4 geometry=g length=2 units=km
         New Reactor.g bus1=g.4 phases=1 r=10 x=0\nNew Load.g 1 g.1.4 7.2 200""",
+    "an induction machine": "New IndMach012.m bus1=b kv=12.47 kw=100 kva=150",
 }
 
 
@@ -67,7 +68,6 @@ def test_a_construct_agrees_with_opendss(tmp_path, name):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ("New IndMach012.m bus1=b kv=12.47 kw=100", "indmach012.m: vvcd has no model"),
         ("New UPFC.u bus1=b.1 bus2=c.1", "upfc.u: vvcd has no model"),
         ("MakePosSeq", "positive-sequence model"),
         ("Vsource.source.pu=0", "vsource.source: it gives no voltage"),

@@ -40,15 +40,16 @@ class Curtailment:
         if not self._station.site.control.curtail:
             return None
         peak_kw = self._station.network.peak_kw
-        now = replace(
-            now, authority=replace(now.authority, vars_first=False), allowance_pu=None
-        ).unrationed()
+        authority = replace(now.authority, vars_first=False)
+        now = replace(now, authority=authority, allowance_pu=None).unrationed()
         limit_kw = np.full(len(peak_kw), inf)
         high = self._too_high(now, positions, now.possible.bright_kw)
         if high.any() and (high := high & ~self._too_high(now, positions, 0 * peak_kw)).any():
             causes = _causes(self._station, high) & now.authority.steered
             self._note_need(now, causes)
-            now = replace(now, authority=now.authority.with_vars_first(self.vars_first(now.time_s)))
+            spent = authority.budget_used >= 1  # so it keeps the priority of the curve that it has
+            first = np.where(spent, _has_vars_first(now), self.vars_first(now.time_s))
+            now = replace(now, authority=now.authority.with_vars_first(first))
             causes &= np.array([bool(r and r.takes_limit) for r in now.authority.readings])
             if causes.any() and (share := self._largest_share(now, positions, causes, high)) < 1:
                 limit_kw[causes] = share * peak_kw[causes]
@@ -83,10 +84,7 @@ class Curtailment:
             return 0
         state, peak_kw = now.state, self._station.network.peak_kw
         full = np.hypot(state.kw, state.kvar) > AT_LIMIT * now.authority.ratings.rating_kva
-        vars_first = np.array(
-            [bool(r and r.vars_first) for r in now.authority.readings], dtype=bool
-        )
-        held_down = (state.kw > AT_LIMIT * _limits_kw(now)) | (full & vars_first)
+        held_down = (state.kw > AT_LIMIT * _limits_kw(now)) | (full & _has_vars_first(now))
         possible_kw = (state.kw + peak_kw) / 2
         if others_kw := peak_kw @ ~held_down:
             possible_kw = peak_kw * (state.kw @ ~held_down) / others_kw
@@ -142,13 +140,18 @@ class Shortage:
         )
         return (Alarm("no_room", "", text),)
 
+    def _relief_pu(self, now: Situation, node: np.intp) -> float:
+        """The most that giving up watts could take off this node, with the vars that it frees."""
+        sensitivity = self._optimiser.sensitivity(now.state, now.authority)
+        absorb_kvar = self._station.groups.total(now.authority.ratings.absorb_kvar)
+        return float(sensitivity.sun_pu[node] + absorb_kvar @ sensitivity.voltage[:, node].clip(0))
+
     def _short_node(self, now: Situation) -> int | None:
         state, ratings = now.state, now.authority.ratings
         over_pu = state.v_pu - now.band.high_pu
         if not now.authority.acting or over_pu.max() <= BAND_TOLERANCE_PU:
             return None
-        sun_pu = self._optimiser.sensitivity(state, now.authority).sun_pu
-        if sun_pu[over_pu.argmax()] < over_pu.max():  # it would be high at night too
+        if self._relief_pu(now, over_pu.argmax()) < over_pu.max():
             return None
         near = _causes(self._station, over_pu == over_pu.max())
         near &= np.array([r is not None for r in now.authority.readings], dtype=bool)
@@ -168,6 +171,10 @@ def _causes(station: Station, nodes: Bools) -> Bools:
     effect = feedback_of(station).on_nodes[:, nodes]
     near = (effect > CAUSES * effect.max(axis=0, initial=0)).any(axis=1)
     return np.asarray(near)[station.groups.of_inverter]
+
+
+def _has_vars_first(now: Situation) -> Bools:
+    return np.array([bool(r and r.vars_first) for r in now.authority.readings], dtype=bool)
 
 
 def _limits_kw(now: Situation) -> Floats:

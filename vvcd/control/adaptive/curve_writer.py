@@ -24,6 +24,7 @@ SAFER_PU = 0.003
 # or save this share of the stake, doubled for each such share of the budget that is spent.
 PRICE, DEARER = 8e-4, 0.3
 RESERVE = 0.08  # of the budget: it is kept for the voltage
+CURTAILING_RESERVE = 0.34  # two curves in any hour, as only a new one can put vars first
 SAME = 0.03  # of the rating: a curve that changes less is not sent, unless all changes are so small
 UNSTABLE = 1.5  # times the response that a curve has: it needs that much since the feeder changed
 
@@ -39,6 +40,7 @@ class CurveWriter:
     def __init__(self, station: Station, optimiser: Optimiser, designer: CurveDesigner) -> None:
         self._station, self._optimiser, self._own = station, optimiser, optimiser.own_control
         self._designer = designer
+        self._spare = 1 - (CURTAILING_RESERVE if station.site.control.curtail else RESERVE)
         self._sent_s = np.full(len(station.feeder.inverters), -np.inf)
 
     def rested(self, authority: Authority, now_s: float) -> Authority:
@@ -75,7 +77,7 @@ class CurveWriter:
                 )
                 better = change > min(SAME, change.max() / 4)
         if reasons.sun:
-            spare = able & (authority.budget_used < 1 - RESERVE)
+            spare = able & (authority.budget_used < self._spare)
             better |= self._safer(now, curves, spare, extremes)
         wanted |= able & (groups.total(better) > 0)[groups.of_inverter]
         if not wanted.any():
@@ -87,7 +89,7 @@ class CurveWriter:
     def _price_kw(self, now: Situation, able: Bools) -> float:
         used = float(now.authority.budget_used[able].mean())
         return (
-            PRICE * self._station.stake_kw * 2 ** (used / DEARER) if used < 1 - RESERVE else np.inf
+            PRICE * self._station.stake_kw * 2 ** (used / DEARER) if used < self._spare else np.inf
         )
 
     def _is_better(self, now: Situation, old: Forecast, new: Forecast, price_kw: float) -> bool:

@@ -55,7 +55,7 @@ ROUND_OFF = 1e-10  # of the terms that cancel at a node
 
 _MULTIPHASE = 0
 # Their currents follow laws that no leg has.
-_REFUSED_CLASSES = ("vccs", "upfc", "indmach012", "vsconverter", "gicline", "gicsource")
+_REFUSED_CLASSES = ("vccs", "upfc", "vsconverter", "gicline", "gicsource")
 
 
 def load_feeder(path: str | Path, as_inverters: Collection[str] = ()) -> Feeder:

@@ -33,6 +33,7 @@ _ADMITTANCE_MODEL = 2  # `Set LoadModel=Admittance`
 _FIXED = 1  # `status=fixed`
 
 Properties = dict[str, Any]
+_MACHINE_PU = 0.5, 1.5  # the voltages between which an induction machine draws a constant power
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -89,10 +90,10 @@ def read_loads(dss: Dss, nodes: Nodes) -> tuple[list[Unit], list[Element]]:
 
 
 def read_generation(dss: Dss, nodes: Nodes) -> list[Unit]:
-    """PV systems, generators and stores, at the output that they have in the solution."""
+    """PV systems, generators, stores and machines, at the output that they have in the solution."""
     units, drawn, balanced = [], [], []
     all_impedances = dss.Solution.LoadModel() == _ADMITTANCE_MODEL
-    for name in each_enabled(dss, "pvsystem", "generator", "storage"):
+    for name in each_enabled(dss, "pvsystem", "generator", "storage", "indmach012"):
         if dss.CktElement.IsOpen(1, 0):
             continue
         properties = json.loads(dss.Element.ToJSON(_FULL_PROPERTIES))
@@ -107,7 +108,7 @@ def read_generation(dss: Dss, nodes: Nodes) -> list[Unit]:
             amps = np.cumsum(amps)
         across = np.array([nodes.volts[a] - nodes.volts[b] for a, b in pairs])
         drawn.append(across * amps[:phases].conj() / 1e3)
-        balanced.append(properties["Balanced"] and phases == 3)
+        balanced.append(properties.get("Balanced", True) and phases == 3)
         unit = Unit(
             name,
             pairs,
@@ -176,6 +177,8 @@ def _rated_v(kv: float, phases: int, is_delta: bool) -> float:
 
 
 def _generation_curve(name: str, properties: Properties) -> Curve:
+    if name.startswith("indmach012."):  # it keeps its power by changing its slip
+        return generator_curve(1, *_MACHINE_PU, 1)
     model, is_generator = properties["Model"], name.startswith("generator.")
     if model == (6 if is_generator else 3) or properties.get("ControlMode") == "GFM":
         raise RefusedError(
@@ -212,4 +215,5 @@ def _inverter(dss: Dss, nodes: Nodes, unit: Unit, properties: Properties) -> Inv
         absorb_kvar=min(abs(properties["kvarMaxAbs"]), rating_kva),
         no_vars_below_kw=no_vars_kw,
         full_vars_above_kw=max(properties["pctPMinkvarMax"] / 100 * pmpp_kw, no_vars_kw),
+        power_factor=properties["PF"] or 1,
     )
