@@ -1,6 +1,7 @@
 """Strategy `adaptive` as timelines, scored on the plant's true voltages."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -59,11 +60,13 @@ async def test_a_capacitor_opens_at_light_load_and_waits_to_discharge(tmp_path):
 async def test_a_ramp_wakes_the_var_loop_and_then_escalates(tmp_path, dull, bright):
     bench = Bench(make_site(tmp_path, dispatch="setpoint"), day_of((0, *dull[1:]), dull, bright))
     await bench.run(1000)
-    highest, events = 0, []
+    highest, events = [], []
     for _ in range(70):
         events += await bench.step()
-        highest = max(highest, bench.plant.state.v_max_pu)
-    assert highest < 1.051
+        highest.append(bench.plant.state.v_max_pu)
+    # Fixed vars that run out between two polls let the ramp through until the next one.
+    assert max(highest) < 1.052
+    assert not any(min(pair) > 1.0501 for pair in pairwise(highest))
     assert not bench.plant.state.out_of_band
     assert any(step["escalated"] for step in steps_in(events))
     assert bench.cycle.status().counts.escalations["overvoltage"] >= 1
