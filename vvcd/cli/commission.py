@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from vvcd.cli.app import SiteFile
+from vvcd.cli.progress import Progress
 from vvcd.errors import InputError, VvcdError, suggest
 from vvcd.service.escaping import printable
 from vvcd.service.host.folders import folders_last_used, sole_control
@@ -73,7 +74,8 @@ def _inverter_named(site: Site, name: str) -> Inverter:
 def _step_kvar(site: Site, entry: Inverter, asked: float | None) -> float:
     from vvcd.service.binding import load_station
 
-    station = load_station(site)
+    with Progress("Reading the feeder"):
+        station = load_station(site)
     rating_kva = float(station.ratings.rating_kva[station.inverters[entry.name]])
     if asked is None:
         return STEP_SHARE * rating_kva

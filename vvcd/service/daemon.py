@@ -15,7 +15,7 @@ from vvcd.service.admin import serving_admin
 from vvcd.service.binding import load_station
 from vvcd.service.cycle import Cycle
 from vvcd.service.host.folders import folders_for, occupied
-from vvcd.service.host.logs import log, log_events
+from vvcd.service.host.logs import log, log_events, logged_if_slow
 from vvcd.service.host.notify import Notifier
 from vvcd.service.host.signals import stop_on_signals
 from vvcd.service.host.unit_user import refuse_root
@@ -57,7 +57,8 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
         return time.monotonic() * speed
 
     refuse_root(site.path)
-    station = load_station(site)
+    with logged_if_slow("Reading the feeder."):
+        station = load_station(site)
     fleet = Fleet(site, clock)
     folders = folders_for(site.path, site.service)
     async with AsyncExitStack() as stack:

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import structlog
 
-from vvcd.service.host.logs import configure_logs, log_events
+from tests.processes import until
+from vvcd.service.host.logs import configure_logs, log_events, logged_if_slow
 from vvcd.values import Event
 
 NAME = "pv\x1b[2J\nforged\u202e"
@@ -58,3 +59,14 @@ def test_a_name_cannot_steer_a_terminal_or_forge_a_line(monkeypatch):
     (line,) = terminal.getvalue().splitlines()
     assert line.isprintable()
     assert r"pv\x1b[2J\nforged\u202e is down." in line
+
+
+def test_only_slow_work_is_logged(monkeypatch):
+    monkeypatch.setattr("sys.stderr", terminal := Terminal())
+    configure_logs()
+    with logged_if_slow("Quick.", after_s=600):
+        pass
+    with logged_if_slow("Slow.", after_s=0):
+        until(terminal.getvalue)
+    (line,) = terminal.getvalue().splitlines()
+    assert "Slow." in line

@@ -3,7 +3,9 @@
 import logging
 import os
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from threading import Timer
 from typing import Any, TextIO
 
 import structlog
@@ -61,6 +63,18 @@ def log_events(events: Iterable[Event]) -> None:
         data = {f"{event.kind}_{k}" if k in _RESERVED else k: v for k, v in event.data.items()}
         emit = log.warning if event.kind == "alarm" or data.get("unsure") else log.info
         emit(event.message, kind=event.kind, **data)
+
+
+@contextmanager
+def logged_if_slow(doing: str, after_s: float = 2) -> Iterator[None]:
+    """Only for someone who waits at a terminal: elsewhere a refused start stays one line."""
+    timer = Timer(after_s, lambda: sys.stderr.isatty() and log.info(doing))
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()
 
 
 def _json_line(_logger: Any, _method: str, line: EventDict) -> str:
