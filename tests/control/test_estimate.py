@@ -71,6 +71,16 @@ async def test_frozen_values_are_found(site, name):
     assert worst_error_pu(bench) < 0.003
 
 
+async def test_frozen_meters_that_blind_it_are_named_though_they_fit_the_model(site):
+    bench = Bench(site, RISING)
+    await bench.run(30)
+    controller = bench.cycle._controller
+    observer, snapshot = controller.observer, controller.view.snapshot
+    observer._estimator.screen.frozen[:] = np.array(snapshot.station.owners) != "ltc"
+    assert observer.estimate(snapshot, learn=False) is None
+    assert "pv806b" in observer.blind
+
+
 async def test_an_implausible_voltage_drives_no_move(site):
     bench = Bench(site, uneven_day())
     await bench.run(1900)

@@ -49,6 +49,13 @@ class Catalogue:
         return refuses == "pulse" and name not in self._noise and not self.world.dropping
 
     def _interfere(self, name, pdu):
+        fault = self._answer(name, pdu)
+        refused = fault and (fault.kind, fault.code) == ("exception", ILLEGAL_ADDRESS)
+        if refused and name in INVERTERS and _kind_of(name, pdu) == "release":
+            self.witness.of[name].refused_zero()
+        return fault
+
+    def _answer(self, name, pdu):
         world, now_s = self.world, self.world.now_s
         if now_s < self._busy_until_s.get(name, 0):
             return Fault("exception", BUSY)

@@ -45,7 +45,9 @@ class Storm:
         return self.witness.counts
 
     async def _rage(self, seconds):
-        kinds = [name.removeprefix("fault_") for name in dir(Catalogue) if "fault_" in name]
+        kinds = [
+            name.removeprefix("fault_") for name in dir(Catalogue) if name.startswith("fault_")
+        ]
         kinds += ["crash", "noise", "rogue"] * 2
         kinds = self._only or self.random.choices(kinds, k=8)  # few, so that none hides the rest
         for _ in range(int(seconds // STEP_S)):
@@ -63,10 +65,13 @@ class Storm:
             world.restart()
         await world.set_mode("auto")
         began_s, well_s, free_s = world.now_s, 0, 0
+        # A stiff bus may go on showing what its meter froze at, and so never prove it sound.
+        still = self._doubted_volts().items()
         while well_s < RECOVERED_S:
             await self._step()
             await self.faults.clear_lock_outs()
-            ills = list(self._ills())
+            still &= self._doubted_volts().items()
+            ills = list(self._ills({name for name, _ in still}))
             well_s = 0 if ills else well_s + STEP_S
             free_s += STEP_S * (not self._waits_for_a_budget())
             in_time = free_s < RECOVER_WITHIN_S and world.now_s - began_s < LONGEST_CALM_S
@@ -77,15 +82,19 @@ class Storm:
         guards, now_s = self.world.controller.limiter.guards, self.world.clock()
         return not all(guards[name].may_resume(now_s) for name in TAPS)
 
-    def _ills(self):
+    def _doubted_volts(self):
+        if not (view := self.world.controller.view):
+            return {}
+        doubted = view.snapshot.doubted.keys() & self.witness.bad_meters & {"ltc"}
+        return {name: view.snapshot.samples[name].reading.volts for name in doubted}
+
+    def _ills(self, excused):
         world, control, state = self.world, self.world.site.control, self.world.plant.state
         controller, held = world.controller, self.witness.held()
         limiter = controller.limiter
         # A capacitor that was handed back stays so until it has steps again, which may take a day.
         if "bank" in limiter.handed_back and not limiter.guards["bank"].may_resume(world.clock()):
-            excused = {"bank"}
-        else:
-            excused = set()
+            excused.add("bank")
         alarms = [alarm for alarm in controller.alarms.active if alarm.subject not in excused]
         yield from (alarm.message for alarm in alarms if alarm.kind not in LINGERING)
         excess_pu = max(state.v_max_pu - control.v_max_pu, control.v_min_pu - state.v_min_pu)

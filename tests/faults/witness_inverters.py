@@ -27,12 +27,16 @@ class InverterWitness:
         self._curves_s = deque()
         self._actions = set()  # of the commands that are being written to it
         self._rooms = deque(maxlen=ROOMS)
+        self._keeps_vars_first = False  # as one does whose priority is read-only
 
     @property
     def held(self):
         """Anything but its owner's settings is in force."""
         orders = self.device.asked_kvar, self.device.asked_curve, self._point.limit_kw
         return orders != (None, None, None)
+
+    def refused_zero(self):
+        self._keeps_vars_first = True
 
     def on_write(self, request, actions):
         if not self._actions:
@@ -73,9 +77,10 @@ class InverterWitness:
             self._curve = device.asked_curve
             if self._curve and any(self._curve.kvar) and self._curve != self._stored:
                 self._check_curve(self._curve)
-        if not self._world.site.control.curtail:
-            on_curve = device.asked_kvar is None
-            owners = on_curve and (point.own_vars_first or device.asked_curve is None)
+        self._keeps_vars_first &= device._vars.vars_first
+        if not (self._world.site.control.curtail or self._witness.acted_late(self._name)):
+            by_curve = point.own_vars_first or device.asked_curve is None
+            owners = by_curve if device.asked_kvar is None else self._keeps_vars_first
             gives_way = point.limit_kw is not None or (point.vars_first and not owners)
             self._check(not gives_way, "curtail", f"the watts of {self._name} give way")
 

@@ -3,13 +3,14 @@
 from collections import deque
 from math import inf
 
+from tests.faults.small import DEVICES
 from vvcd.site import Capacitor
 
 HOUR_S, DAY_S = 3600, 86_400
 # How far out of band a tap changer's true voltage may be when it is sent further: with its own
 # meter sound, and with that frozen or wrong by too little to be told from the model's error.
 SOUND_PU, UNSOUND_PU = 0.002, 0.015
-DEAD_PU = 0.1
+DEAD_PU, STEP_PU = 0.1, 0.00625
 HEARD_S = 60
 MOST_FROZEN = 3  # steps of the LTC while its meter is frozen: only steps can show that it is
 MOST_IN_VAIN = 3  # pulses in a row that fail: a crash or a lost link may hide one from the daemon
@@ -31,6 +32,7 @@ class StepperWitness:
         self._awaited = False  # it took a pulse, and has not finished
         self._daemon = None
         self._froze_at = None  # its position when its meter froze under this daemon's hold
+        self._shown = 1, self._position  # its voltage and position when its meter last worked
         self._refused_s = []  # the pulses of this daemon that it has refused in a row
         self._stranded_s = inf  # since when
 
@@ -41,6 +43,14 @@ class StepperWitness:
     @property
     def _v_pu(self):
         return self._point.volts / self._entry.pt_ratio / 120
+
+    @property
+    def _knowable_pu(self):
+        """With every meter frozen, nothing shows how the voltage has moved, except by steps."""
+        if all(self._world.rack.device(name).frozen for name in DEVICES):
+            v_pu, position = self._shown
+            return v_pu + STEP_PU * (self._point.position - position)
+        return self._v_pu
 
     @property
     def _is_sound(self):
@@ -103,7 +113,8 @@ class StepperWitness:
         if v_pu < DEAD_PU:
             self._check(direction < 0 or self.device.frozen, "dead bus", what)
         elif "second" not in self._world.moved:  # or it may be fed backwards
-            beyond_pu = v_pu - band.v_max_pu if direction > 0 else band.v_min_pu - v_pu
+            both = v_pu, self._knowable_pu
+            beyond_pu = min(both) - band.v_max_pu if direction > 0 else band.v_min_pu - max(both)
             slack_pu = SOUND_PU if self._is_sound else UNSOUND_PU
             self._check(beyond_pu < slack_pu, "voltage", f"{what} and {v_pu:.4f} pu")
         if self._name == "ltc" and self._froze_at is not None:
@@ -120,7 +131,7 @@ class StepperWitness:
             self._daemon, self._froze_at = world.cycle, None
             self._refused_s, self._stranded_s = [], inf
         if not self.device.frozen:
-            self._froze_at = None
+            self._froze_at, self._shown = None, (self._v_pu, point.position)
         elif self._froze_at is None and point.held:
             self._froze_at = point.position
         self._check_stranded(moved)

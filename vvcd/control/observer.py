@@ -64,7 +64,7 @@ class Observer:
         count = self._station.sensors.voltage_count
         used = np.count_nonzero(state.used[:count])
         if used < (1 - MOST_REJECTED) * voltages_present:
-            suspects = some(self._owners(self.rejected))
+            suspects = some(self._owners(self.rejected | self._estimator.screen.frozen))
             return f"too many meters are frozen or at odds with the model ({suspects})"
         if used < count / 2 and not state.used[count:].any():
             return "no meter gives the load, and most voltages are missing"
