@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.benchmarks.harm import compare
+from tests.benchmarks.harm import WINDOWS, compare
 from tests.control.adaptive.support import FEEDERS
 from tests.control.support import make_site
 from vvcd_sim.days.generated import cloudy_day
@@ -36,3 +36,8 @@ def test_a_roof_that_nothing_mends_is_named_and_drags_nobody_out(tmp_path):
 def test_no_harm_on_generated_feeders(tmp_path, seed):
     (case,) = compare(seed, tmp_path, windows={"noon": (710, 30)}, baselines=["local"])
     assert not case.harm("local")
+
+
+def test_making_ready_for_full_sun_takes_no_node_out_of_band_at_night(tmp_path):
+    (case,) = compare(150, tmp_path, windows={"peak": WINDOWS["peak"]}, baselines=[])
+    assert case.scores["adaptive"].outside_s == 0

@@ -23,6 +23,8 @@ ENERGY_PRICE = 0.6  # of a stake that loads have raised, or a light load would n
 EXTREME_WEIGHT = 0.2  # of each of the dullest and the brightest recent sun, against the present
 LIGHTER_LOAD = 0.25  # of the peak: by the time of full sun, the load may have fallen this much
 READY_WEIGHT, READY_STIFFNESS = 0.01, 0.5  # of full sun: its voltages count, and hardly its loss
+READY_TAKES = 0.25  # of a node's present margin: the most that is given up for full sun
+FIRM_STIFFNESS = 200  # of the present, in a second search, if the first gave up more
 SAME_SUN = 0.02  # of the peak output: an extreme this near the present needs no look of its own
 EXTREME_STIFFNESS = 0.005  # softer than any search for the present, which it must not override
 
@@ -35,9 +37,8 @@ class Urgency(NamedTuple):
 
 SCHEDULED = Urgency(1, 0.05)
 ESCALATED = Urgency(9, 0.3)  # taps cannot follow poll by poll
-SUNLESS = Urgency(
-    9, 0.03, 0.3
-)  # with no PV, voltages move slowly, so a margin is worth fewer steps
+# With no PV, voltages move slowly, so a margin is worth fewer steps.
+SUNLESS = Urgency(9, 0.03, 0.3)
 LAST_RESORT = Urgency(1, 0.3)
 
 
@@ -91,9 +92,32 @@ class TapSearch:
         present = self._optimiser.program(roomy, start, urgency.stiffness)
         scenarios.append((1 - EXTREME_WEIGHT * len(scenarios), present))
         target = self._descend(now, start, scenarios, urgency)
+        found = self._forecast(now, start, target)
         if full_sun := self._full_sun(now.unrationed(), positions, target):
-            target = self._descend(now, start, [*scenarios, full_sun], urgency)
-        return start if (target == positions).all() else self._optimiser.optimise(now, target)
+            return self._made_ready(now, start, found, [*scenarios, full_sun], urgency)
+        return found
+
+    def _forecast(self, now: Situation, start: Forecast, target: Ints) -> Forecast:
+        stays = (target == start.point.positions).all()
+        return start if stays else self._optimiser.optimise(now, target)
+
+    def _made_ready(
+        self,
+        now: Situation,
+        start: Forecast,
+        unready: Forecast,
+        scenarios: list[Scenario],
+        urgency: Urgency,
+    ) -> Forecast:
+        """For full sun, but never with the margin that the present needs."""
+        most = max(now.margin_taken(unready.v_pu).max(), READY_TAKES)
+        ready = self._forecast(now, start, self._descend(now, start, scenarios, urgency))
+        if now.margin_taken(ready.v_pu).max() > most:
+            firm = READY_WEIGHT, self._optimiser.program(now, start, FIRM_STIFFNESS)
+            ready = self._forecast(
+                now, start, self._descend(now, start, [*scenarios, firm], urgency)
+            )
+        return ready if now.margin_taken(ready.v_pu).max() <= most else unready
 
     def _descend(
         self, now: Situation, start: Forecast, scenarios: list[Scenario], urgency: Urgency
