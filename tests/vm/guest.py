@@ -182,6 +182,8 @@ def a_kill_and_then_a_stop_leaves_nothing_held():
 
 
 def the_watchdog_logs_a_stack_and_control_returns():
+    # Each start spends a curve, and from here on there would be more than an hour's budget.
+    SITE.write_text(SITE.read_text().replace('dispatch = "curve"', 'dispatch = "setpoint"'))
     with drop_in("WatchdogSec=60"):
         take_control()
         pid = unit("MainPID")
