@@ -44,3 +44,16 @@ async def test_a_dead_regulator_may_ignore_a_pulse_but_not_go_the_wrong_way(faul
     await bench.run(200)
     assert bench.rack.device("vra").pulses > pulses
     assert bool(alarms_of(bench, "locked_out")) == locked
+
+
+async def test_a_regulator_with_no_voltage_is_not_raised_though_frozen_ones_hide_its_outage():
+    bench = Bench(small_site(), day_of((0, 0.6, 0.3)))
+    await bench.run(300)
+    bench.rack.device("vrb").frozen = bench.rack.device("vrc").frozen = True
+    bench.plant.switch("second", False)
+    await bench.run(120)
+    controller = bench.cycle._controller
+    assert alarms_of(bench, "outage") and "vra" not in controller.view.snapshot.dead
+    moving = np.arange(len(STEPPERS)) == bench.station.steppers["vra"]
+    controller._pilot.decide = lambda *_: Plan(move=Move(16 * moving, moving, "loss", False, 0))
+    assert not steps_in(await bench.run(200))

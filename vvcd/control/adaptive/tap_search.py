@@ -77,7 +77,10 @@ class TapSearch:
 
     def without_new_curves(self, now: Situation, ahead: Forecast) -> Forecast:
         """For when better curves would do, and cannot be had."""
-        authority = replace(now.authority, free=now.authority.free & ~now.authority.takes_curves)
+        free = now.authority.free & ~now.authority.takes_curves
+        if "var" in now.due and not (now.band.holds(now.state.v_pu) or now.band.holds(ahead.v_pu)):
+            free = np.zeros_like(free)  # the set points have had their try: count on no more
+        authority = replace(now.authority, free=free)
         now = replace(now, authority=authority, allowance_pu=self._allowance.granted_pu)
         found = self._search(now, ahead, LAST_RESORT)
         helps = now.margin_taken(found.v_pu).max() < now.margin_taken(ahead.v_pu).max()

@@ -99,7 +99,7 @@ class Steppers:
     ) -> tuple[bool, bool]:
         """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
         i = self._station.steppers[name]
-        if name in snapshot.dead:  # it may be parked lower, for when the supply returns
+        if _may_be_dead(name, snapshot):  # it may be parked lower, for when the supply returns
             return self._normal_raises[i] > 0, self._normal_raises[i] <= 0
         measured, estimated, low, high = self._voltage(name, snapshot, state)
         fall = not (measured <= low or estimated <= low)
@@ -162,3 +162,10 @@ class Steppers:
                 self.guards[name].restore(state, now_s)
             else:
                 self._strangers[name] = state
+
+
+def _may_be_dead(name: str, snapshot: Snapshot) -> bool:
+    """It is on dead line; or it shows no voltage in an outage, whose extent may be misjudged."""
+    reading = snapshot.trusted.get(name)
+    volts = reading.volts if isinstance(reading, StepperReading) else ()
+    return name in snapshot.dead or bool(snapshot.dead and volts and not any(volts))
