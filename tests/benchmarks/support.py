@@ -1,33 +1,41 @@
 """Timing and tables for the benchmarks."""
 
-import os
+import resource
 import subprocess
+import sys
 import time
-from tempfile import TemporaryFile
+
+# A process inherits its parent's peak memory, so a small one starts the command.
+_STARTER = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print("\\n", used.ru_utime + used.ru_stime, used.ru_maxrss, file=sys.stderr)
+"""
+
+
+def _processor_s():
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return time.process_time() + children.ru_utime + children.ru_stime
 
 
 def best_ms(work, repeats=1, rounds=7):
-    """The least processor time that `work` takes."""
+    """The least processor time that `work` takes, with any processes that it starts."""
     times = []
     for _ in range(rounds):
-        start = time.process_time()
+        start = _processor_s()
         for _ in range(repeats):
             work()
-        times.append((time.process_time() - start) / repeats)
+        times.append((_processor_s() - start) / repeats)
     return 1e3 * min(times)
 
 
 def measured(*command):
     """What it prints, its processor time and its peak MB, with those of its own children."""
-    with (
-        TemporaryFile("w+") as errors,
-        subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as process,
-    ):
-        text = process.stdout.read()
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-        errors.seek(0)
-        assert not process.returncode, (command, errors.read())
-    return text, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    starter = [sys.executable, "-c", _STARTER]
+    done = subprocess.run([*starter, *command], capture_output=True, text=True)
+    assert not done.returncode, (command, done.stderr)
+    processor_s, peak_kb = map(float, done.stderr.split()[-2:])
+    return done.stdout, processor_s, peak_kb / 1024
 
 
 def table(header, rows):
