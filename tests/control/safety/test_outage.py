@@ -57,3 +57,17 @@ async def test_a_regulator_with_no_voltage_is_not_raised_though_frozen_ones_hide
     moving = np.arange(len(STEPPERS)) == bench.station.steppers["vra"]
     controller._pilot.decide = lambda *_: Plan(move=Move(16 * moving, moving, "loss", False, 0))
     assert not steps_in(await bench.run(200))
+
+
+async def test_in_an_outage_the_estimate_still_stops_a_live_tap_whose_meter_shows_nothing():
+    bench = Bench(small_site(ltc={"tap_min": -16, "steps_per_hour": 30}), day_of((0, 0.6, 0.3)))
+    await bench.run(300)
+    bench.plant.switch("fourth", False)
+    await bench.run(120)
+    bench.rack.device("ltc").gain = 0
+    moving = np.arange(len(STEPPERS)) == bench.station.steppers["ltc"]
+    move = Move(-16 * moving, moving, "loss", False, 0)
+    bench.cycle._controller._pilot.decide = lambda *_: Plan(move=move)
+    assert steps_in(await bench.run(500))
+    assert alarms_of(bench, "outage")
+    assert bench.plant.points["ltc"].volts / 7200 > 0.943  # within a step of the band

@@ -99,11 +99,11 @@ class Steppers:
     ) -> tuple[bool, bool]:
         """Whether its voltage allows a step down, and up. Its meter and the estimate each veto."""
         i = self._station.steppers[name]
-        if _may_be_dead(name, snapshot):  # it may be parked lower, for when the supply returns
+        if name in snapshot.dead:  # it may be parked lower, for when the supply returns
             return self._normal_raises[i] > 0, self._normal_raises[i] <= 0
         measured, estimated, low, high = self._voltage(name, snapshot, state)
         fall = not (measured <= low or estimated <= low)
-        rise = not (measured >= high or estimated >= high)
+        rise = not (measured >= high or estimated >= high or _may_be_dead(name, snapshot))
         return (fall, rise) if self._raises[i] > 0 else (rise, fall)
 
     def stranded(self, snapshot: Snapshot, state: FeederState) -> list[str]:
@@ -165,7 +165,7 @@ class Steppers:
 
 
 def _may_be_dead(name: str, snapshot: Snapshot) -> bool:
-    """It is on dead line; or it shows no voltage in an outage, whose extent may be misjudged."""
+    """It shows no voltage in an outage, whose extent may be misjudged."""
     reading = snapshot.trusted.get(name)
     volts = reading.volts if isinstance(reading, StepperReading) else ()
-    return name in snapshot.dead or bool(snapshot.dead and volts and not any(volts))
+    return bool(snapshot.dead and volts and not any(volts))
