@@ -64,9 +64,11 @@ class InverterReading(NamedTuple):
     # How it behaves when it is left alone, as far as its registers tell.
     own_curve: Curve | None = None
     own_power_factor: float | None = None  # negative absorbs
+    # The owner's priority, whether or not a var mode is on. Commands keep it, or put vars first.
     own_vars_first: bool = False
     owner: OwnerSettings | None = None  # None if there are none, or vvcd's commands hide them
     idle_v: float | None = None  # at its terminals while it is off the grid and gives no power
+    takes_deadband: bool = True  # False in IEEE 1547's category A, where V2 = V3 = 1 pu
 
     @property
     def own_pu(self) -> float | None:
@@ -127,7 +129,7 @@ class Command(NamedTuple):
     value: float = 0.0
     origin: int | None = None
     curve: Curve | None = None
-    vars_first: bool = False  # of `vars` and `curve`: watts give way to them
+    vars_first: bool = False  # of `vars` and `curve`: watts give way, whatever the owner has set
     owner: OwnerSettings | None = None  # as the journal has them, which may be from before a crash
 
 

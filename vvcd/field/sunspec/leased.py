@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from vvcd.field.driver import TIMER_SLACK_S, Clock
 from vvcd.field.modbus.link import FieldError
 from vvcd.field.sunspec.controls import Control
-from vvcd.field.sunspec.points import ABSENT, PretenceError, Values
+from vvcd.field.sunspec.points import ABSENT, VARS_FIRST, WATTS_FIRST, PretenceError, Values
 from vvcd.field.sunspec.ratings import Ratings
 from vvcd.values import OwnerSettings
 
@@ -116,7 +116,28 @@ class FixedVars(_Leased):
 
     @property
     def vars_first(self) -> bool:
-        return bool(self.control and self.control.page.get("VarSetPri") == 1)
+        return self._is_704 and self._priority != WATTS_FIRST
+
+    @property
+    def own_vars_first(self) -> bool:
+        return self._is_704 and self._owners_priority != WATTS_FIRST
+
+    @property
+    def _is_704(self) -> bool:
+        return bool(self.control and self.control.enable == "VarSetEna")
+
+    @property
+    def _priority(self) -> int:
+        return int(self.control.page.get("VarSetPri", ABSENT)) if self.control else ABSENT
+
+    @property
+    def _owners_priority(self) -> int:
+        """Where it is not known, the one in force."""
+        return self.saved[0] if self.saved and self.saved[0] != ABSENT else self._priority
+
+    def _wishes(self, vars_first: bool) -> Values:
+        priority = VARS_FIRST if vars_first else self._owners_priority
+        return {"VarSetPri": priority, "VArPct_WinTms": 0}
 
     def _kept(self, control: Control) -> tuple[str, ...]:
         return "VarSetPri", "VArPct_WinTms", control.timer
@@ -133,13 +154,13 @@ class FixedVars(_Leased):
         self._note_lease(now_s)
 
     def guess(self) -> OwnerSettings:
-        return ABSENT, ABSENT, 0
+        return self._priority, ABSENT, 0
 
     async def renew(self, kvar: float, sign: int, ratings: Ratings, vars_first: bool) -> bool:
         if self.control is None or self.value is None:
             return False
         raw, kvar = _counts(self.control, ratings, kvar)
-        await self.control.page.wish(_wishes(vars_first))
+        await self.control.page.wish(self._wishes(vars_first))
         return await self._renew(self.control, sign * raw, kvar)
 
     async def take_over(
@@ -155,7 +176,7 @@ class FixedVars(_Leased):
         raw, kvar = _counts(control, ratings, kvar)
         self._untidy = True
         await control.page.change(control.settings)
-        await control.page.wish(_wishes(vars_first))
+        await control.page.wish(self._wishes(vars_first))
         await control.page.write(control.value, sign * raw)
         await self._start_timer(control)
         await make_way()
@@ -165,11 +186,6 @@ class FixedVars(_Leased):
         if self.control and self.held:
             await self.control.page.insist({self.control.enable: 0}, "keeps its fixed vars")
         self.held, self.value, self.expires_s = False, None, math.inf
-
-
-def _wishes(vars_first: bool) -> Values:
-    """Watts come first unless told otherwise, so that a set point never curtails the sun."""
-    return {"VarSetPri": int(vars_first), "VArPct_WinTms": 0}
 
 
 def _counts(control: Control, ratings: Ratings, kvar: float) -> tuple[int, float]:

@@ -14,6 +14,7 @@ from vvcd.values import PRETENCE
 NOT_IMPLEMENTED = {"h": -0x8000, "H": 0xFFFF, "i": -0x8000_0000, "I": 0xFFFF_FFFF}
 FACTORS = {exponent: 10.0**exponent for exponent in range(-10, 11)}
 ABSENT = -1  # among saved values, a point that the device does not implement
+WATTS_FIRST, VARS_FIRST = 0, 1  # a priority. Where none is given, IEEE 1547 puts vars first
 
 Points = Mapping[str, tuple[int, str]]  # by name: the offset from the model's ID, and the type
 Values = Mapping[str, int | bytes]  # bytes fill the start of their point

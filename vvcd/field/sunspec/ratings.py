@@ -16,6 +16,7 @@ CAPACITY: Points = {  # 702
     "VarMaxInjRtg": (8, "H"),
     "VarMaxAbsRtg": (9, "H"),
     "VNomRtg": (14, "H"),
+    "NorOpCatRtg": (21, "H"),
     "WMax": (26, "H"),
     "VAMax": (31, "H"),
     "VarMaxInj": (32, "H"),
@@ -48,6 +49,7 @@ SETTINGS: Points = {  # 121
     "VAMax_SF": (26, "h"),
     "VArMax_SF": (27, "h"),
 }
+_CATEGORY_A = 0
 _BETWEEN_PHASES = {2: 2.0, 3: math.sqrt(3)}  # times the volts to neutral, by the number of phases
 _PLAUSIBLE_SHARE = 0.25  # no inverter runs further from its nominal voltage
 
@@ -58,6 +60,7 @@ class Ratings(NamedTuple):
     inject_kvar: float | None = None
     absorb_kvar: float | None = None
     nominal_v: float | None = None
+    takes_deadband: bool = True
 
     def most_kvar(self, injects: bool) -> float:
         limit = (self.inject_kvar if injects else self.absorb_kvar) or self.kva or 0
@@ -104,6 +107,7 @@ async def read_ratings(
         var_limit("VarMaxInj", "Var_SF", "VArMaxQ1", "VArRtgQ1"),
         var_limit("VarMaxAbs", "Var_SF", "VArMaxQ4", "VArRtgQ4"),
         _nominal_v(new, old, entry, output),
+        new.get("NorOpCatRtg") != _CATEGORY_A,
     )
 
 

@@ -123,6 +123,11 @@ class Steering:
         return controls.power_factor(self._modes.pages[704], self._old_watts)
 
     @property
+    def _own_vars_first(self) -> bool:
+        by_curve = self.volt_var.own_vars_first
+        return self.vars.own_vars_first if by_curve is None else by_curve
+
+    @property
     def _is_local(self) -> bool:
         return self._panel.get("LocRemCtl") == 1
 
@@ -168,7 +173,6 @@ class Steering:
         ours_to_release = volt_var.held or limit.held or (fixed.held and fixed.timer_is_dead)
         if ours_to_release and not self._vars_lapse:  # what has no timer is left to its master
             has_timer, why_no_vars = True, why_no_vars or "its fixed vars have no timer that runs"
-        own_curve, own_first = volt_var.owners() if set(modes) & {*VOLT_VAR} else (None, False)
         in_force = fixed if fixed.value is not None else volt_var if volt_var.curve else None
         return InverterReading(
             None,
@@ -190,10 +194,11 @@ class Steering:
             takes_limit=limit.usable and not self._is_local,
             limit_kw=limit.value,
             vars_first=bool(in_force and in_force.vars_first),
-            own_curve=own_curve,
+            own_curve=volt_var.owners_curve() if set(modes) & {*VOLT_VAR} else None,
             own_power_factor=self._power_factor if set(modes) & {*POWER_FACTOR} else None,
-            own_vars_first=own_first,
+            own_vars_first=self._own_vars_first,
             owner=_pack([part.saved for part in self._parts]),
+            takes_deadband=ratings.takes_deadband,
         )
 
     async def _prepare(self, command: Command) -> None:
@@ -224,18 +229,21 @@ class Steering:
         if self._switch_off_others:
             await self._modes.switch_off(but)
 
+    def _puts_vars_first(self, command: Command) -> bool:
+        return command.vars_first or bool(self.volt_var.own_vars_first)
+
     async def set_vars(self, command: Command) -> None:
         if not math.isfinite(command.value):
             raise FieldError("the set point is not a number")
         if why := self._why_no_vars():
             raise FieldError(why)
         sign = -1 if self._entry.invert_kvar_write else 1
-        order = command.value, sign, self._ratings, command.vars_first
+        order = command.value, sign, self._ratings
         await self._refuse_if_local()
-        if not await self.vars.renew(*order):
+        if not await self.vars.renew(*order, self._puts_vars_first(command)):
             await self._prepare(command)
             try:
-                await self.vars.take_over(*order, self._make_way)
+                await self.vars.take_over(*order, self._puts_vars_first(command), self._make_way)
             except PretenceError as error:
                 await self._undo(error, command)
         if self.volt_var.held:

@@ -4,7 +4,7 @@ from functools import cache, lru_cache
 
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.sunspec.curves.store import OF_VA, OF_VARS, OF_WATTS, Store, Stored, points_in
-from vvcd.field.sunspec.points import ABSENT, Page, Points, Values
+from vvcd.field.sunspec.points import ABSENT, WATTS_FIRST, Page, Points, Values
 from vvcd.field.sunspec.scan import Model
 from vvcd.values import OwnerSettings
 
@@ -35,7 +35,7 @@ _FIELDS = tuple(CURVE)[2:]
 _LIVE, _DRAFT, _SPARE = 1, 2, 3  # vvcd writes its curve to the second, the owner's to the third
 _NAMES = {n: [f"{n}.{name}" for name in _FIELDS] for n in (_LIVE, _DRAFT, _SPARE)}
 _SHOWN = {n: (f"{n}.Pt", f"{n}.ActPt", *names) for n, names in _NAMES.items()}
-_LEVEL_PCT = 92, 98, 102, 108  # the voltages of the curve that stands in for "disabled"
+_LEVEL_PCT = 90, 100, 100, 110  # of the curve that stands in for "disabled"; fits both categories
 _MOST_POINTS = 25  # that fit in the shortest read which a profile may set
 
 
@@ -113,6 +113,9 @@ class Store705(Store):
         drafted = self._marked(_DRAFT) or "2.VRefAutoTms" not in self.page
         return drafted and self.page.get("RvrtRem") != 0
 
+    def puts_vars_first(self, curve: Stored) -> bool:
+        return curve.priority != WATTS_FIRST
+
     def adopts_ours(self) -> bool:
         return self.adopting and (self.on_our_timer or self._marked(_DRAFT))
 
@@ -136,7 +139,8 @@ class Store705(Store):
     def guess(self) -> tuple[OwnerSettings, bool]:
         spare = self.stored(_SPARE)
         on = self.on_our_timer and any(spare.points[1::2]) and not self._marked(_SPARE)
-        return (705, 0, 0, *_flatten(spare if on else Stored())), on
+        off = Stored(priority=(spare if self.on_our_timer else self.live()).priority)
+        return (705, 0, 0, *_flatten(spare if on else off)), on
 
     def owners(self, saved: OwnerSettings) -> Stored:
         return _unflatten(saved[3:])[0]
@@ -159,7 +163,8 @@ class Store705(Store):
             level = tuple(raw for pct in _LEVEL_PCT for raw in (round(pct * per_pct), 0))
             spare = self.stored(_SPARE)
             same = self._marked(_SPARE) and spare.points == level
-            values |= self._draft(_SPARE, spare if same else curve._replace(points=level))
+            spare = spare if same else curve._replace(points=level)
+            values |= self._draft(_SPARE, spare._replace(priority=self.owners(saved).priority))
         await self.page.insist(values, "does not keep the curve")
         if self._reverts:
             await self.page.change({"RvrtCrv": _SPARE})

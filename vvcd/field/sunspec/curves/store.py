@@ -86,6 +86,10 @@ class Store(ABC):
     def seems_ours(self) -> bool:
         """It may have lost its mark, but all else is as vvcd leaves it."""
 
+    def puts_vars_first(self, curve: Stored) -> bool | None:
+        """None if its curves have no say in that."""
+        return None
+
     def adopts_ours(self) -> bool:
         """A curve of vvcd's is on its way."""
         return False

@@ -8,7 +8,7 @@ from vvcd.field.modbus.link import FieldError, RefusedError
 from vvcd.field.sunspec.curves.scales import Scales
 from vvcd.field.sunspec.curves.store import POINTS, Store, Stored
 from vvcd.field.sunspec.leased import NO_TIMER
-from vvcd.field.sunspec.points import PretenceError
+from vvcd.field.sunspec.points import ABSENT, VARS_FIRST, PretenceError
 from vvcd.field.sunspec.ratings import Ratings
 from vvcd.site import Inverter
 from vvcd.values import Curve, OwnerSettings
@@ -81,7 +81,7 @@ class VoltVar:
         if not self.hides_owner:
             self.saved = store.shown(self.saved if self._untidy else None)
         self.curve = self._scales.decode(live) if self._leased else None
-        self.vars_first = live.priority == 1
+        self.vars_first = bool(store.puts_vars_first(live))
 
     def _judge(self, store: Store, request: _Request, now_s: float) -> None:
         live = store.live()
@@ -111,12 +111,17 @@ class VoltVar:
     def guess(self) -> tuple[OwnerSettings, bool]:
         return self.store.guess() if self.store and self.hides_owner else ((), False)
 
-    def owners(self) -> tuple[Curve | None, bool]:
-        """The owner's curve, on or not, and whether watts give way to it."""
-        if not self.store:
-            return None, False
-        stored = self.store.owners(self.saved or self.store.guess()[0])
-        return self._scales.decode(stored), stored.priority == 1
+    def _owners(self, store: Store) -> Stored:
+        return store.owners(self.saved or store.guess()[0])
+
+    def owners_curve(self) -> Curve | None:
+        """On or not."""
+        return self._scales.decode(self._owners(self.store)) if self.store else None
+
+    @property
+    def own_vars_first(self) -> bool | None:
+        """What the owner's curve says, on or not. None without model 705."""
+        return self.store.puts_vars_first(self._owners(self.store)) if self.store else None
 
     def why_not(self, owner_on: bool) -> str:
         store = self.store
@@ -126,7 +131,7 @@ class VoltVar:
             return unfit
         if store.page.get("NPt", 0) < POINTS:
             return f"its curves have fewer than {POINTS} points"
-        if owner_on and not store.owners(self.saved or store.guess()[0]).points:
+        if owner_on and not self._owners(store).points:
             return "its own curve cannot be read, and so could not be put back"
         if store.page.get("RvrtRem") and not (store.on_our_timer or self.hides_owner):
             return "its curve runs on the timer of another master"
@@ -143,7 +148,7 @@ class VoltVar:
         store, saved, started_s = self.store, self.saved, self._clock()
         assert store and saved
         owners = store.owners(saved)
-        priority = 1 if vars_first else max(owners.priority, 0) if owner_on else 0
+        priority = VARS_FIRST if vars_first or owners.priority == ABSENT else owners.priority
         wanted = self._scales.encode(curve, owners, priority)
         if self._request and self._request.curve == wanted:
             return None
