@@ -1,4 +1,4 @@
-"""A SunSpec inverter, of the 700 series or the older models."""
+"""A SunSpec inverter: of the 700 series, which keeps to IEEE 1547, or of the older models."""
 
 import math
 import struct
@@ -35,7 +35,9 @@ class Build:
     timer: Timer = "good"  # of each control
     curves: bool = True  # it has model 705, or 126
     limit: bool = True  # on watts
-    one_mode: bool = False  # fixed vars switch its curve off, and do not just displace it
+    one_mode: bool = False  # enabling a var mode switches the others off; else they only wait
+    category: Literal["A", "B"] = "B"  # of IEEE 1547, in the 700 series. A takes no deadband
+    watts_first: bool = False  # the 700 series: its owner has set that priority, and it obeys one
     local_switch: bool = False  # model 715 shows `local`
 
 
@@ -97,6 +99,7 @@ class SunSpecInverter(SunSpecDevice):
             self.put(702, 48, "h", power_sf)
             self.put(702, 2, "H", watts)
             self.put(702, 7, "HHH", va, inject, absorb)
+            self.put(702, 21, "H", self._build.category == "B")
         else:
             self.put(120, 2, "HHhHh", 4, watts, power_sf, va, power_sf)
             self.put(120, 7, "5h", inject, inject, -absorb, -absorb, power_sf)
@@ -107,7 +110,7 @@ class SunSpecInverter(SunSpecDevice):
         point, build = self.point, self._build
         places = controls.VARS_704 if new else controls.VARS_123
         self._vars = controls.FixedVars(self, point, places, build.timer)
-        self._vars.lay_out(build.percent_only)
+        self._vars.lay_out(build.percent_only, build.watts_first)
         self._functions.append(self._vars)
         if build.limit:
             places = controls.LIMIT_704 if new else controls.LIMIT_123
@@ -118,7 +121,7 @@ class SunSpecInverter(SunSpecDevice):
             kind = controls.VoltVar705 if new else controls.VoltVar126
             places = controls.CURVE_705 if new else controls.CURVE_126
             self.volt_var = volt_var = kind(self, point, places, build.timer)
-            volt_var.lay_out()
+            volt_var.lay_out(build.category == "B", build.watts_first)
             self._functions.append(volt_var)
             self._own_modes += [(places.model, places.enable)] * volt_var.enabled
         self._add_power_factor(new)
@@ -190,10 +193,18 @@ class SunSpecInverter(SunSpecDevice):
         self.image[at : at + len(data)] = data
         for function in takers:
             function.written(offsets, self._clock())
-            displaces = function is self._vars and function.enabled and self._build.one_mode
-            if displaces and self.volt_var:
-                self.put(self.volt_var.at.model, self.volt_var.at.enable, "H", 0)
+        if self._build.one_mode:
+            self._keep_one_mode(model, offsets)
         self._settle()
+
+    def _keep_one_mode(self, model: int, offsets: range) -> None:
+        modes = {(it.at.model, it.at.enable): it for it in (self._vars, self.volt_var) if it}
+        switches = {*modes, self._power_factor_switch}
+        enabled = {at for at in switches if at[0] == model and at[1] in offsets and self.get(*at)}
+        for at in switches - enabled if enabled else ():
+            self.put(*at, "H", 0)
+            if at in modes:
+                modes[at].written(range(at[1], at[1] + 1), self._clock())
 
     def _settle(self) -> None:
         """After its controls have changed."""

@@ -16,7 +16,10 @@ Timer = Literal["good", "on_enable", "dead", "absent"]
 
 ADOPT_S = 1.0  # from the request until the curve is in force
 PERCENT = 10_000  # counts in 100%, at the scale factor of -2 that every percentage has here
-_DORMANT_PU, _DORMANT_SHARE = (0.92, 0.98, 1.02, 1.08), (0.44, 0, 0, -0.44)  # IEEE 1547's default
+_ROUNDING = 0.001  # of its size: more than the registers of its ratings are off by
+# IEEE 1547's default curves, in shares of the rating.
+_CATEGORY_A = Curve((0.9, 1, 1, 1.1), (0.25, 0, 0, -0.25), 10)
+_CATEGORY_B = Curve((0.92, 0.98, 1.02, 1.08), (0.44, 0, 0, -0.44), 5)
 
 
 @dataclass(frozen=True)
@@ -101,14 +104,15 @@ class FixedVars(Function):
     kvar: float | None = None  # with the sign of its register
     vars_first = False
 
-    def lay_out(self, percent_only: bool) -> None:
+    def lay_out(self, percent_only: bool, watts_first: bool) -> None:
+        self._obeys_priority = watts_first
         if self.at.model == 123:
             self._put(15, "hh", 0, 0)
             self._put(18, "H", 0)
             self._put(21, "HH", 0, 0)
             self._put(25, "h", -2)
             return
-        self._put(35, "HHH", 0, 0, 1)
+        self._put(35, "HHH", 0, 0, not watts_first)
         self._put(42, "hhH", 0, 0, 0)
         self._put(58, "h", -2)
         if not percent_only:
@@ -124,7 +128,7 @@ class FixedVars(Function):
 
     def _apply(self) -> None:
         self.kvar = self._asked_kvar() if self.enabled else None
-        self.vars_first = self.at.model == 704 and self._get(37) == 1
+        self.vars_first = self.at.model == 704 and (self._get(37) != 0 or not self._obeys_priority)
 
     def _asked_kvar(self) -> float:
         model, point = self.at.model, self._point
@@ -159,19 +163,21 @@ class WattLimit(Function):
         self._point.limit_kw = share * self._point.peak_kw if self.enabled else None
 
 
-def stored_curve(point: InverterPoint) -> Curve:
+def stored_curve(point: InverterPoint, takes_deadband: bool = True) -> Curve:
     """What it has at the start, on or not."""
-    kvar = tuple(share * min(point.rating_kva, point.peak_kw) for share in _DORMANT_SHARE)
-    return point.own_curve or Curve(_DORMANT_PU, kvar, 5)
+    default = _CATEGORY_B if takes_deadband else _CATEGORY_A
+    kvar = tuple(share * min(point.rating_kva, point.peak_kw) for share in default.kvar)
+    return point.own_curve or default._replace(kvar=kvar)
 
 
-def within_ranges(curve: Curve) -> bool:
-    """Those of IEEE 1547, to within a count."""
+def within_ranges(curve: Curve, takes_deadband: bool = True) -> bool:
+    """Those of IEEE 1547 for a VRef of 1 pu, to within a count."""
     if len(curve.volts_pu) != 4:
         return False
     v1, v2, v3, v4 = (round(volts * PERCENT) for volts in curve.volts_pu)
-    level = 9200 <= v2 <= 10_500 and 9500 <= v3 <= 10_800 and 0 <= v3 - v2 <= 600
-    slopes = v1 <= v2 - 200 and v4 >= v3 + 200 and v4 - v1 <= 3600
+    reach = 300 * takes_deadband
+    level = PERCENT - reach <= v2 <= PERCENT <= v3 <= PERCENT + reach
+    slopes = 8200 <= v1 <= v2 - 200 and v3 + 200 <= v4 <= 11_800
     falls = all(a >= b for a, b in pairwise(curve.kvar)) and curve.kvar[0] >= 0 >= curve.kvar[3]
     return level and slopes and falls and 1 <= curve.response_s <= 90
 
@@ -214,21 +220,34 @@ class VoltVar705(VoltVar):
     def _start(self, number: int) -> int:
         return 15 + (number - 1) * (10 + 2 * self._size)
 
-    def lay_out(self) -> None:
-        point, own = self._point, stored_curve(self._point)
+    def lay_out(self, takes_deadband: bool, watts_first: bool) -> None:
+        point, own = self._point, stored_curve(self._point, takes_deadband)
+        self._takes_deadband, self._obeys_priority = takes_deadband, watts_first
         self._size = self.size(point)
         self._put(2, "5H", point.own_curve is not None, 0, 1, self._size, 3)
         self._put(11, "H3h", 0, -2, -2, -1)
-        head = len(own.kvar), 3, point.own_vars_first, PERCENT, PERCENT, 0, 300
+        head = len(own.kvar), 3, not watts_first, PERCENT, PERCENT, 0, 300
         for number in (1, 2, 3):
             rest = round(10 * own.response_s), number == 1, self._pairs(own, point.rating_kva)
             self._put(self._start(number), f"7HIH{4 * self._size}s", *head, *rest)
         self._own = self._stored(1)
 
-    def _stored(self, number: int) -> tuple[Curve, bool]:
+    def _stored(self, number: int) -> tuple[Curve, bool, int]:
+        """Its points as they are stored, whether vars come first, and its VRef."""
         at = self._start(number)
         count, response_s = min(self._get(at), self._size), self._get(at + 7, "I") / 10
-        return self._decode(at + 10, count, self._get(at + 1), response_s), self._get(at + 2) == 1
+        curve = self._decode(at + 10, count, self._get(at + 1), response_s)
+        return curve, self._get(at + 2) != 0 or not self._obeys_priority, self._get(at + 3)
+
+    def _is_allowed(self, number: int) -> bool:
+        """The feeder file's own curve always is, whatever its shape."""
+        (curve, _, v_ref), point = self._stored(number), self._point
+        if (curve, v_ref) == (self._own[0], PERCENT):
+            return True
+        slack_kvar = _ROUNDING * max(point.rating_kva, point.peak_kw)
+        most = point.inject_kvar + slack_kvar, point.absorb_kvar + slack_kvar
+        rated = all(-most[1] <= kvar <= most[0] for kvar in curve.kvar)
+        return rated and 9500 <= v_ref <= 10_500 and within_ranges(curve, self._takes_deadband)
 
     @property
     def ends_s(self) -> float:
@@ -257,9 +276,7 @@ class VoltVar705(VoltVar):
         self._adopt(self._get(11))
 
     def _adopt(self, number: int) -> bool:
-        if number not in (2, 3):
-            return False
-        if self._stored(number) != self._own and not within_ranges(self._stored(number)[0]):
+        if number not in (2, 3) or not self._is_allowed(number):
             return False
         for offset, count in ((0, 9), (10, 2 * self._size)):  # all but ReadOnly
             words = self._device.words(705, self._start(number) + offset, count)
@@ -267,14 +284,17 @@ class VoltVar705(VoltVar):
         return True
 
     def _apply(self) -> None:
-        curve, self.vars_first = live = self._stored(1)
+        curve, self.vars_first, v_ref = live = self._stored(1)
+        shift_pu = v_ref / PERCENT - 1
+        curve = curve._replace(volts_pu=tuple(volts + shift_pu for volts in curve.volts_pu))
         self.curve = None if live == self._own and self._point.own_curve else curve
 
 
 class VoltVar126(VoltVar):
     """Three curves, of which the owner's is the first. Its timer switches the function off."""
 
-    def lay_out(self) -> None:
+    def lay_out(self, takes_deadband: bool, watts_first: bool) -> None:
+        """The model is older than both."""
         point, own = self._point, stored_curve(self._point)
         self._put(2, "3H", 1, point.own_curve is not None, 0)
         self._put(7, "HHhh", 3, 20, -2, -2)

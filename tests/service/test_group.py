@@ -148,6 +148,14 @@ async def test_a_member_reads_and_obeys_as_an_inverter_of_the_masters_own_does()
         assert (await bench.read("a"))[3:] == (await direct.read("a"))[3:]
 
 
+async def test_a_members_category_is_passed_on_and_an_older_group_is_taken_to_mean_b():
+    bench = hosted({"a": Build(category="A")})
+    assert [(await bench.read(name)).takes_deadband for name in "ab"] == [False, True]
+    sample = (await bench.poll())["a"]
+    older = documents.unpack_details(documents.pack({"why_no_curves": "", "stale_s": 0}))
+    assert documents.with_details(sample, *older).reading.takes_deadband
+
+
 async def test_the_masters_journal_gives_a_restarted_group_the_owners_settings():
     bench = hosted()
     bench.device("a").put(705, 7, "I", 86_400)

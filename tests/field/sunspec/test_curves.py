@@ -211,7 +211,7 @@ async def test_vars_and_a_curve_displace_each_other_with_no_gap(kind):
     await site.look()
     await site.tell("vars", 10)
     await site.tell("curve", curve=OURS)
-    assert site.point.setpoint_kvar == pytest.approx(10, abs=0.01)
+    assert kind[0].one_mode or site.point.setpoint_kvar == pytest.approx(10, abs=0.01)
     await site.look()
     await site.tell("hold")
     assert site.point.setpoint_kvar is None and same(site.point.curve, OURS)
@@ -269,16 +269,105 @@ async def test_the_owners_power_factor_is_shown(series, factor):
     assert bool(reading.why_no_curves) == (factor != 1)
 
 
+@pytest.mark.parametrize("own", [OWN, None])
 @pytest.mark.parametrize("owners", [False, True])
 @pytest.mark.parametrize("asked", [False, True])
-async def test_vars_come_first_only_if_the_owner_or_the_command_says_so(owners, asked):
-    site = Site(own_vars_first=owners)
+async def test_vars_come_first_only_if_the_owner_or_the_command_says_so(own, owners, asked):
+    site = Site(Build(watts_first=not owners), own)
     reading = await site.place(vars_first=asked)
     assert (reading.own_vars_first, reading.vars_first) == (owners, owners or asked)
-    assert site.point.vars_first == (owners or asked)
+    assert site.point.vars_first == site.pv.get(705, 17) == (owners or asked)
+    site.crash()
+    assert (await site.look()).own_vars_first == owners
     for first in (asked, not asked):
         await site.tell("vars", 5, vars_first=first)
-        assert site.point.vars_first == (await site.look()).vars_first == first
+        reading = await site.look()
+        assert site.point.vars_first == reading.vars_first == (owners or first)
+        assert (reading.own_vars_first, site.pv.get(704, 37)) == (owners, owners or first)
+    await site.release()
+    assert site.settings() == site.found
+
+
+@pytest.mark.parametrize(
+    ("build", "curve", "fixed", "owners", "written"),
+    [
+        (Build(), 0xFFFF, 0xFFFF, True, 0xFFFF),
+        (Build(), 1, 0, True, 1),
+        (Build(watts_first=True), 0, 1, False, 1),
+        (Build(curves=False), None, 0xFFFF, True, 0xFFFF),
+        (Build(curves=False), None, 2, True, 2),
+        (Build(curves=False, watts_first=True), None, 0, False, 0),
+    ],
+)
+async def test_fixed_vars_never_put_watts_first_against_the_owner(
+    build, curve, fixed, owners, written
+):
+    site = Site(build, own=None)
+    site.pv.put(704, 37, "H", fixed)
+    for at in (17, 35, 53) if build.curves else ():
+        site.pv.put(705, at, "H", curve)
+    assert (await site.look()).own_vars_first == owners
+    await site.tell("vars", 5)
+    assert site.pv.get(704, 37) == written
+    assert (await site.look()).vars_first == site.point.vars_first == (written != 0)
+
+
+async def test_the_older_models_put_watts_first():
+    site = Site(Build(series=100), own=None)
+    reading = await site.place()
+    assert reading.takes_deadband and not (reading.own_vars_first or reading.vars_first)
+    await site.tell("vars", 5)
+    assert not ((await site.look()).vars_first or site.point.vars_first)
+
+
+async def test_category_a_takes_a_curve_with_no_deadband_and_its_timer_ends_it():
+    site, curve = Site(Build(category="A"), own=None), OURS._replace(volts_pu=(0.93, 1, 1, 1.06))
+    reading = await site.place(curve)
+    assert not reading.takes_deadband and same(site.point.curve, curve)
+    site.wait(LEASE_S)
+    assert site.left_alone()
+
+
+@pytest.mark.parametrize(
+    ("category", "change"),
+    [
+        ("A", {}),
+        ("B", {"volts_pu": (0.93, 1.01, 1.03, 1.06)}),
+        ("B", {"volts_pu": (0.93, 0.97, 0.99, 1.06)}),
+        ("B", {"volts_pu": (0.93, 0.96, 1.02, 1.06)}),
+        ("B", {"volts_pu": (0.93, 0.99, 1.04, 1.07)}),
+        ("B", {"volts_pu": (0.81, 0.99, 1.03, 1.06)}),
+        ("B", {"volts_pu": (0.93, 0.99, 1.03, 1.04)}),
+        ("B", {"kvar": (-2, -4, -4, -22)}),
+        ("B", {"response_s": 91}),
+    ],
+)
+async def test_a_curve_outside_the_standards_ranges_is_not_adopted(category, change):
+    site = Site(Build(category=category))
+    await site.tell("curve", curve=OURS._replace(**change))
+    assert (await site.look()).curve is None and site.left_alone() and site.pv.get(705, 4) == 2
+
+
+async def test_the_owners_vref_shifts_their_curve_and_not_ours():
+    site = Site()
+    for v_ref, result in ((10_600, 2), (10_200, 1)):
+        site.owner_writes(705, 36, v_ref)
+        site.owner_writes(705, 3, 2)
+        site.wait(2)
+        assert site.pv.get(705, 4) == result
+    shifted = OWN._replace(volts_pu=(0.94, 1, 1.04, 1.1))
+    assert same(site.point.curve, shifted) and same((await site.look()).own_curve, shifted)
+    await site.place()
+    assert same(site.point.curve, OURS) and site.pv.get(705, 18) == 10_000
+    await site.release()
+    assert same(site.point.curve, shifted)
+
+
+def test_with_one_mode_each_that_is_enabled_switches_the_others_off():
+    site, switches = Site(Build(one_mode=True)), [(704, 35), (704, 2), (705, 2)]
+    for switch in switches:
+        site.owner_writes(*switch, 1)
+        assert [at for at in switches if site.pv.get(*at)] == [switch]
 
 
 @kinds(KINDS)
