@@ -50,18 +50,55 @@ class Inverter:
     power_factor: float = 1  # its own, in the file; negative absorbs
 
 
-@dataclass(frozen=True, eq=False)
-class Regulation:
-    """A tap changer's own control, which holds a voltage in the middle of its band."""
+@dataclass(frozen=True)
+class Phases:
+    """Those that a control senses, from 0, and what it takes of them."""
 
-    sensor: Pair  # across its winding, or at a remote bus
-    target_v: float  # primary volts
-    step: float  # the share by which one step up raises that voltage
-    node: int  # where it measures the current, at the winding
-    admittance: Phasors  # by the stepper's nodes: gives that current, into the winding
+    among: tuple[int, ...]
+    pick: Literal["max", "min", "avg"]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a regulator holds, in primary volts."""
+
+    target_v: float
+    band_v: float  # its whole width
     drop_ohms: complex  # line-drop compensation by R and X
     drop_size_ohms: float  # and by Z, which heeds no angle
-    reverses_kw: float  # with so much flowing back in that phase, it no longer holds this side
+
+
+@dataclass(frozen=True)
+class Regulation:
+    """A tap changer's own control, which keeps a voltage within its band."""
+
+    terminal: tuple[str, int]  # its transformer, and the regulated winding (from 1)
+    across: tuple[Pair, ...]  # each phase of that winding
+    phases: Phases
+    remote: Pair | None  # the voltage that it holds instead, at another bus
+    forward: Setting
+    reverse: Setting
+    reverses_kw: float  # the flow back, in all phases, that puts it in reverse
+    in_reverse: Literal["turns", "cogen", "neutral"]  # holds its other side, the same, or none
+    limit_v: float  # the highest that it allows across the winding
+    neutral_ratio: float  # the tap's, at position 0
+    step: float  # of that ratio
+
+
+@dataclass(frozen=True)
+class CapacitorControl:
+    """A capacitor's own control. Volts and amps are primary."""
+
+    terminal: tuple[str, int]  # the element that it watches, and at which end (from 1)
+    across: tuple[Pair, ...]  # each phase's voltage
+    phases: Phases
+    current_phases: Phases
+    kind: Literal["volts", "amps", "kvar", "power factor"] | None  # None cannot be foreseen
+    on: float  # a power factor runs on from 1 to 2 as it leads
+    off: float
+    least_kvar: float  # the flow below which a low power factor does not close it
+    low_v: float  # beyond these two, the voltage overrides the rest
+    high_v: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +116,8 @@ class Stepper:
     pt_ratio: float
     raises: Literal[1, -1]  # -1 where OpenDSS's higher tap number lowers the regulated voltage
     automatic: bool  # the feeder file gives it a control of its own
-    regulation: Regulation | None = None  # of a tap changer
+    regulation: Regulation | None = None  # of a tap changer that is not locked
+    control: CapacitorControl | None = None  # of a capacitor
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +172,7 @@ class Feeder:
     inverters: tuple[Inverter, ...]
     steppers: tuple[Stepper, ...]
     terminals: Mapping[str, tuple[Terminal, ...]]  # by lower-case "class.name"
+    rating_amps: Mapping[str, float]  # likewise: for each phase of the first terminal, if known
     head: tuple[str, int]  # the element and the terminal (from 1) for a feeder-head meter
     settled_volts: Phasors  # OpenDSS's own solution; a rough one in another configuration
     wiring: Wiring

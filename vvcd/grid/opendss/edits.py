@@ -11,6 +11,7 @@ from vvcd.errors import InputError
 from vvcd.grid.opendss import protection
 from vvcd.grid.opendss.engine import Dss, describe
 from vvcd.grid.opendss.notes import Notes
+from vvcd.grid.opendss.ratings import drop_default_amps
 from vvcd.grid.opendss.spellings import respelt, with_todays_classes
 from vvcd.grid.opendss.syntax import Parameters, named, parameters, unquoted, written
 
@@ -88,6 +89,8 @@ class Editor:
             self._curve(edit)
         else:
             self._part_of_the_circuit(edit)
+        if (verb, self._kind) == ("new", "linecode"):
+            drop_default_amps(self._dss)
 
     def _harmless(self, body: str, place: str) -> str:
         """It must load no library, and write no trace."""

@@ -41,6 +41,7 @@ from vvcd.grid.opendss.legs import (
 from vvcd.grid.opendss.lines import mend_dead_bases, read_lines
 from vvcd.grid.opendss.notes import Notes
 from vvcd.grid.opendss.protection import tripped
+from vvcd.grid.opendss.ratings import read_ratings
 from vvcd.grid.opendss.script import read_circuit
 from vvcd.grid.opendss.steppers import read_steppers
 from vvcd.grid.switching import LEAK_KVA, dead_leak_kva, live_nodes, on, reached
@@ -176,6 +177,7 @@ def _read(dss: Dss) -> Feeder:
         inverters=list_inverters(units),
         steppers=steppers,
         terminals=Terminals(elements.values(), nodes, steppers),
+        rating_amps={name: amps for name, amps in read_ratings(dss).items() if name in elements},
         head=topology.head(legs.incidence.indices.astype(np.intp)),
         settled_volts=nodes.volts[:-1] / base_v,
         wiring=Wiring(lines, leak, legs.power_kva, served | nodes.is_phase[:-1] & beyond_source),

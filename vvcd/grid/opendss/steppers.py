@@ -2,22 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from math import inf, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from vvcd.grid.model import GROUND, Floats, Pair, Phasors, Regulation, Stepper
+from vvcd.grid.model import GROUND, Floats, Pair, Phasors, Stepper
 from vvcd.grid.opendss.branches import Element, Nodes, RefusedError, read_siemens
 from vvcd.grid.opendss.engine import Dss
+from vvcd.grid.opendss.own_settings import capacitor_control, read_properties, regulation
 
 MAX_TAPS = 1_000  # a real tap changer has some 32
 SAMPLES = 3  # positions that are read from OpenDSS: each costs a rebuild of its whole matrix
 SECONDARY_V = 120  # what a capacitor's PT is taken to give: a CapControl's ratio is often just 1
 PART_WAY = 2  # the position of a bank that settles with only some of its steps on
-
-_NUMBERS = ("vreg", "ctprim", "r", "x", "ldc_z", "remoteptratio", "revthreshold")
-_SETTINGS = (*_NUMBERS, "bus", "reversible", "cogen")  # of a RegControl
 
 
 class _Tap(NamedTuple):
@@ -84,7 +82,7 @@ def _tap_changers(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> di
         phase = dss.Properties.Value("ptphase")
         phase = min(int(phase), element.phases) - 1 if phase.isdecimal() else 0
         position, pt_ratio, control_name = control.TapNumber(), control.PTRatio(), control.Name()
-        settings = {key: dss.Properties.Value(key) for key in _SETTINGS}
+        given, seat = read_properties(dss), nodes.of_active(dss).tolist()
         dss.Circuit.SetActiveElement(element.name)
         dss.Properties.Value("wdg", str(tap_winding))
         reach = (count := int(dss.Properties.Value("numtaps"))) // 2
@@ -95,6 +93,10 @@ def _tap_changers(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> di
             raise RefusedError(f"{element.name}: give it a MinTap above 0 and below its MaxTap.")
         dss.Properties.Value("wdg", str(winding))
         is_delta = dss.Properties.Value("conn").lower() == "delta"
+        across = [_across_winding(element, winding, p, is_delta) for p in range(element.phases)]
+        remote = (seat[0], seat[1] if is_delta else GROUND) if given["bus"] else None
+        middle, step = (least + most) / 2, (most - least) / count
+        is_locked = int(given["maxtapchange"]) == 0
         stepper = Stepper(
             name=name,
             kind="tap",
@@ -103,45 +105,17 @@ def _tap_changers(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> di
             lowest=min(-reach, position),
             highest=max(reach, position),
             position=position,
-            sensor=_across_winding(element, winding, phase, is_delta),
+            sensor=across[phase],
             pt_ratio=pt_ratio,
             raises=1 if winding == tap_winding else -1,
             automatic=True,
+            regulation=None
+            if is_locked
+            else regulation(given, element, across, remote, middle, step),
         )
-        conductor = (winding - 1) * element.nodes.shape[1] + phase
-        step = (most - least) / count
-        ratios = (least + most) / 2 + step * np.arange(stepper.lowest, stepper.highest + 1)
-        regulation = _regulation(stepper, settings, element, conductor, step, nodes)
-        tap = _Tap(replace(stepper, regulation=regulation), control_name, ratios.clip(least, most))
-        found.setdefault(element.name, tap)
+        ratios = middle + step * np.arange(stepper.lowest, stepper.highest + 1)
+        found.setdefault(element.name, _Tap(stepper, control_name, ratios.clip(least, most)))
     return found
-
-
-def _regulation(
-    stepper: Stepper,
-    settings: dict[str, str],
-    element: Element,
-    conductor: int,
-    step: float,
-    nodes: Nodes,
-) -> Regulation:
-    vreg, ct, r, x, z, remote_ratio, back_kw = (float(settings[key]) for key in _NUMBERS)
-    sensor, ratio, ohms = stepper.sensor, stepper.pt_ratio, stepper.pt_ratio / (ct or inf)
-    bus, _, phase = settings["bus"].lower().partition(".")
-    own_phase = conductor % element.nodes.shape[1] + 1
-    if bus and (remote := f"{bus}.{phase.partition('.')[0] or own_phase}") in nodes.names:
-        sensor, ratio, ohms = (nodes.names.index(remote), GROUND), remote_ratio, 0
-    reverses = settings["reversible"] == "Yes" and settings["cogen"] != "Yes"
-    return Regulation(
-        sensor=sensor,
-        target_v=vreg * ratio,
-        step=step * stepper.raises,
-        node=int(element.nodes.flat[conductor]),
-        admittance=element.per_unit(nodes.base_v)[1][conductor],
-        drop_ohms=0 if z else complex(r, x) * ohms,
-        drop_size_ohms=z * ohms,
-        reverses_kw=back_kw / element.phases if reverses else inf,
-    )
 
 
 def _across_winding(element: Element, winding: int, phase: int, is_delta: bool) -> Pair:
@@ -154,7 +128,9 @@ def _across_winding(element: Element, winding: int, phase: int, is_delta: bool) 
 
 
 def _capacitors(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> dict[str, Stepper]:
-    controlled = {control.Capacitor().lower() for control in dss.CapControls}
+    controlled: dict[str, dict[str, str]] = {}
+    for control in dss.CapControls:
+        controlled.setdefault(control.Capacitor().lower(), read_properties(dss))
     found = {}
     for bank in dss.Capacitors:
         name = bank.Name()
@@ -179,5 +155,8 @@ def _capacitors(dss: Dss, nodes: Nodes, elements: Mapping[str, Element]) -> dict
             pt_ratio=round(float(nominal_v) / SECONDARY_V, 2),
             raises=1,
             automatic=name in controlled,
+            control=capacitor_control(dss, nodes, controlled[name], element)
+            if name in controlled
+            else None,
         )
     return found
