@@ -1,12 +1,14 @@
 """Prints all that users and their programs can see of the installed vvcd, one fact a line.
 
-It uses nothing internal, so that it runs on any release. Its output on 8c9f5c8 is
-`data/surface.txt`. The other files in `data/` are that release's too. Never edit any of them.
+It uses nothing internal, so that it runs on the latest release too. Each release has a folder
+here: `surface.txt` is what the survey printed on it, and the other files are what it took or
+wrote. Never edit any of them.
 """
 
 import io
 import json
 import re
+import shlex
 import shutil
 import sys
 import tempfile
@@ -21,9 +23,13 @@ import vvcd
 from tests.processes import Substation, fetch, until
 from tests.support import free_ports
 
-DATA = Path(__file__).with_name("data")
+RELEASES = SET_POINTS, CURVES = [Path(__file__).with_name(name) for name in ("8c9f5c8", "7af39ac")]
 APPS = {"vvcd": "vvcd.cli.main", "vvcd-sim": "vvcd_sim.cli"}
 ROUTES = ("/", "/status", "/status.json", "/profile.json", "/healthz", "/metrics", "/none")
+PAGE_ROUTES = ("/map.json", "/voltages.json", "/history.json")
+# What these hold depends on the moment, or on what the strategy decides.
+PASSING = re.compile(r"\.(latest\[]\.data|minutes\[]\.alarms|curve|advised_curve)\.")
+PASSING_METRICS = ("vvcd_device_setpoint_kvar", "vvcd_device_limit_kw")
 TABLES_LEFT_OUT = """
 [[control.level]]
 kv = 12.47
@@ -51,20 +57,43 @@ WITH_A_DAEMON = (
     "vvcd release site/site.toml",
     "vvcd mode site/site.toml off",
 )
+CURVES_WITH_NO_DAEMON = (
+    "vvcd check curves/site.toml",
+    "vvcd log curves/site.toml --json -n 999",
+    "vvcd switch curves/site.toml",
+    "vvcd commission curves/site.toml near",
+    "vvcd commission curves/site.toml none",
+    "vvcd release curves/site.toml near --left-held",
+    "vvcd-sim study curves/site.toml --day curves/overload.csv --days all --hours 0.02 --step 5"
+    " --event '00:01 close tie' --strategy local --json",
+    "vvcd-sim study curves/site.toml --hours 0.02 --strategy local --strategy volt-var --json",
+)
+CURVES_WITH_A_DAEMON = (
+    "vvcd status curves/site.toml --json",
+    "vvcd switch curves/site.toml",
+    "vvcd switch curves/site.toml tie auto",
+    "vvcd switch curves/site.toml tie ajar",
+    "vvcd switch curves/site.toml none open",
+)
 
 
 class ReleasedSite(Substation):
-    """The release's files, moved to ports that are free."""
+    """A release's files, moved to ports and a serial line that are free."""
 
-    def __init__(self, folder):
+    def __init__(self, release, folder):
         self.folder, self.speed, self.processes, self.port = folder, 20, [], free_ports(8)
-        self.site_file = shutil.copytree(DATA, folder / "site") / "site.toml"
+        self.site_file = shutil.copytree(release, folder) / "site.toml"
         text = self.site_file.read_text()
-        self.site_file.write_text(
-            re.sub(r"95(\d\d)", lambda m: f"{self.port + int(m[1]) - 34}", text)
-        )
-        (state := folder / "site/site.toml.state").mkdir()
-        shutil.move(folder / "site/journal.sqlite", state)
+        text = re.sub(r"95(\d\d)", lambda m: f"{self.port + int(m[1]) - 34}", text)
+        self.site_file.write_text(text.replace("/dev/", f"{folder}/"))
+        (state := folder / "site.toml.state").mkdir()
+        for path in (*folder.glob("journal.sqlite"), *folder.glob("history.jsonl")):
+            shutil.move(path, state)
+
+    @property
+    def site(self):
+        """Without its meters, since one on a serial line has no port to wait for."""
+        return super().site.model_copy(update={"meter": []})
 
 
 def flags():
@@ -94,16 +123,21 @@ def attributes(value, name):
 def python_names(folder):
     yield from (f"python vvcd.{name}" for name in vvcd.__all__ if getattr(vvcd, name))
     yield f"python InputError is a VvcdError: {issubclass(vvcd.InputError, vvcd.VvcdError)}"
-    (path := folder / "whole.toml").write_text((DATA / "site.toml").read_text() + TABLES_LEFT_OUT)
+    text = (SET_POINTS / "site.toml").read_text() + TABLES_LEFT_OUT
+    (path := folder / "whole.toml").write_text(text)
     yield from attributes(vvcd.load_site(path), "site")
+    site = vvcd.load_site(CURVES)
+    for table in ("control", "inverter", "meter", "switch", "tap_changer"):
+        yield from attributes(getattr(site, table), f"curves.{table}")
 
 
 def keys(value, name):
     """Every path into a JSON value."""
     if isinstance(value, dict):
         for key, inner in value.items():
-            yield f"json {name}.{key}"
-            yield from keys(inner, f"{name}.{key}")
+            if not PASSING.search(path := f"{name}.{key}"):
+                yield f"json {path}"
+                yield from keys(inner, path)
     elif isinstance(value, list):
         for inner in value:
             yield from keys(inner, f"{name}[]")
@@ -111,9 +145,8 @@ def keys(value, name):
 
 def call(line, folder):
     """Through the console script's own function, in this process, which saves its imports."""
-    sys.argv = [
-        str(folder / word) if "/" in word or word == "new" else word for word in line.split()
-    ]
+    words = shlex.split(line)
+    sys.argv = [str(folder / word) if "/" in word or word == "new" else word for word in words]
     (script,) = metadata.entry_points(group="console_scripts", name=sys.argv[0])
     with redirect_stdout(output := io.StringIO()), redirect_stderr(io.StringIO()):
         try:
@@ -122,24 +155,31 @@ def call(line, folder):
             status = end.code or 0
     yield f"exit {status}: {line}"
     if "--json" in line:
-        text, command = output.getvalue(), line.split()[1]
+        text, command = output.getvalue(), words[1]
         documents = text.splitlines() if command == "log" else [text]
         for document in map(json.loads, documents):
-            # What the latest events hold depends on the moment.
-            yield from (key for key in keys(document, command) if ".latest[].data." not in key)
+            yield from keys(document, command)
 
 
 def served(site):
-    for route in ROUTES:
+    for route in (*ROUTES, *PAGE_ROUTES):
         reply = fetch(site.port, route)
         yield f"route {route}: {reply.status} {reply.headers.get_content_type()}"
     yield f"route POST /: {fetch(site.port, '/', 'POST').status}"
     row = json.loads(fetch(site.port, "/profile.json").text)[0]
     yield f"json profile[]: {', '.join(type(cell).__name__ for cell in row)}"
+    for route in PAGE_ROUTES:
+        yield from keys(json.loads(fetch(site.port, route).text), route)
+
+
+def metrics(site, unsampled=()):
     for family in text_string_to_metric_families(fetch(site.port, "/metrics").text):
-        for sample in family.samples if family.name.startswith("vvcd_") else ():
+        if not family.name.startswith("vvcd_"):
+            continue
+        yield f"metric {family.type} {family.name}"
+        for sample in () if family.name in unsampled else family.samples:
             yield f"metric {family.type} {sample.name}{{{','.join(sorted(sample.labels))}}}"
-            for label in sample.labels.keys() - {"device", "le", "name", "version"}:
+            for label in sample.labels.keys() - {"device", "le", "name", "switch", "version"}:
                 yield f"metric {sample.name}: {label}={sample.labels[label]}"
 
 
@@ -149,10 +189,8 @@ def remembered(status):
         yield "journal: {name} has spent {steps_last_day}, locked out {locked_out}".format(**device)
 
 
-def survey(folder):
-    yield from flags()
-    yield from python_names(folder)
-    with ReleasedSite(folder) as site:
+def on_set_points(folder):
+    with ReleasedSite(SET_POINTS, folder / "site") as site:
         for line in WITH_NO_DAEMON:
             yield from call(line, folder)
         site.start_devices()
@@ -160,11 +198,33 @@ def survey(folder):
         yield from remembered(site.status())
         yield from call("vvcd mode site/site.toml auto", folder)
         until(lambda: ("vvcd_device_setpoint_kvar", "near") in site.metrics())
-        yield from served(site)
+        yield from metrics(site)
         for line in WITH_A_DAEMON:
             yield from call(line, folder)
         yield f"exit {daemon.stop()}: SIGTERM"
         yield from (f"json standard error.{key}" for key in daemon.logged()[0])
+
+
+def on_curves(folder):
+    with ReleasedSite(CURVES, folder / "curves") as site:
+        for line in CURVES_WITH_NO_DAEMON:
+            yield from call(line, folder)
+        site.start_devices()
+        site.start_daemon()
+        until(lambda: (now := site.status())["estimate"] and all(d["up"] for d in now["devices"]))
+        for switch in site.status()["switches"]:
+            yield "journal: {name} is {known}, closed {closed}".format(**switch)
+        yield from served(site)
+        yield from metrics(site, PASSING_METRICS)
+        for line in CURVES_WITH_A_DAEMON:
+            yield from call(line, folder)
+
+
+def survey(folder):
+    yield from flags()
+    yield from python_names(folder)
+    yield from on_set_points(folder)
+    yield from on_curves(folder)
 
 
 if __name__ == "__main__":
