@@ -69,6 +69,7 @@ class InverterReading(NamedTuple):
     owner: OwnerSettings | None = None  # None if there are none, or vvcd's commands hide them
     idle_v: float | None = None  # at its terminals while it is off the grid and gives no power
     takes_deadband: bool = True  # False in IEEE 1547's category A, where V2 = V3 = 1 pu
+    curve_refused: bool = False  # it gets no curves for a while, as `why_no_curves` says
 
     @property
     def own_pu(self) -> float | None:
@@ -157,6 +158,7 @@ AlarmKind = Literal[
     "handed_back",  # vvcd could not move it, so it is left to its own control for a while
     "local_switch",
     "no_var_control",  # an inverter that takes no var command, and has no switch to blame
+    "curve_refused",  # an inverter did not take a curve, and gets none for a while
     "no_room",  # a node keeps leaving the band for want of vars
     "switched",  # vvcd believes that switches have moved which nothing reported
     "outage",  # part of the feeder is dead

@@ -203,6 +203,19 @@ tests:
               action: "`vvcd status` names it, and says why. Check that its own control holds the voltage."
 
   - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="curve_refused"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 11m, alertname: VvcdCurveRefused}
+      - eval_time: 12m
+        alertname: VvcdCurveRefused
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, kind: curve_refused}
+            exp_annotations:
+              summary: "s: an inverter has refused a volt-var curve"
+              action: "`vvcd status` names it. Check that it lets a master set its curve, and its IEEE 1547 category and var limits."
+
+  - input_series:
       - {series: 'vvcd_alarms{site="s", kind="no_var_control"}', values: 0x10 1x60}
     interval: 1m
     alert_rule_test:

@@ -104,6 +104,14 @@ groups:
           summary: "{{ $labels.site }}: a device that vvcd could not move is on its own control"
           action: "`vvcd status` names it, and says why. Check that its own control holds the voltage."
 
+      - alert: VvcdCurveRefused
+        expr: vvcd_alarms{kind="curve_refused"} > 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: an inverter has refused a volt-var curve"
+          action: "`vvcd status` names it. Check that it lets a master set its curve, and its IEEE 1547 category and var limits."
+
       - alert: VvcdNoVarControl
         expr: vvcd_alarms{kind="no_var_control"} > 0
         for: 30m

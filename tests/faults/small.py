@@ -17,9 +17,9 @@ STEPPERS = (*TAPS, "bank")
 DEVICES = (*STEPPERS, "head", *INVERTERS)
 CONTROLLED = {*STEPPERS, *INVERTERS}
 BUILDS = {
-    "near": Build(local_switch=True),
+    "near": Build(local_switch=True, watts_first=True),
     "middle": Build(series=100),
-    "farb": Build(curves=False),
+    "farb": Build(curves=False, watts_first=True),
     "endc": Build(series=110),
 }
 

@@ -79,8 +79,7 @@ class InverterWitness:
                 self._check_curve(self._curve)
         self._keeps_vars_first &= device._vars.vars_first
         if not (self._world.site.control.curtail or self._witness.acted_late(self._name)):
-            by_curve = point.own_vars_first or device.asked_curve is None
-            owners = by_curve if device.asked_kvar is None else self._keeps_vars_first
+            owners = self._keeps_vars_first or not device._build.watts_first
             gives_way = point.limit_kw is not None or (point.vars_first and not owners)
             self._check(not gives_way, "curtail", f"the watts of {self._name} give way")
 

@@ -156,6 +156,13 @@ async def test_a_members_category_is_passed_on_and_an_older_group_is_taken_to_me
     assert documents.with_details(sample, *older).reading.takes_deadband
 
 
+async def test_a_members_refusal_is_passed_on():
+    bench = hosted({"a": Build(category="A")})
+    await bench.do("a", "curve", curve=OURS)
+    bench.wait(10)
+    assert (await bench.read("a")).curve_refused
+
+
 async def test_the_masters_journal_gives_a_restarted_group_the_owners_settings():
     bench = hosted()
     bench.device("a").put(705, 7, "I", 86_400)

@@ -5,7 +5,7 @@ import math
 import pytest
 
 from tests.field.bench import LEASE_S, Bench, site_of
-from vvcd.field.sunspec.curves.volt_var import ADOPT_S
+from vvcd.field.sunspec.curves.volt_var import ADOPT_S, REST_S
 from vvcd.values import Curve
 from vvcd_sim.devices.device import Fault
 from vvcd_sim.devices.inverter import Build
@@ -225,16 +225,66 @@ async def test_vars_and_a_curve_displace_each_other_with_no_gap(kind):
 
 
 @pytest.mark.parametrize("own", [OWN, None])
-async def test_an_inverter_that_keeps_refusing_curves_gets_no_more(own):
+async def test_an_inverter_that_refuses_a_curve_gets_none_for_a_while(own):
     site = Site(own=own)
     site.pv.volt_var.refuses = True
-    for _ in range(3):
+    for _ in range(2):
         await site.tell("curve", curve=OURS)
         reading = await site.look()
         assert not reading.adopting and reading.curve is None and reading.own_curve == (own and OWN)
-    assert "3 curves in a row" in reading.why_no_curves
+        assert reading.curve_refused and "refused a curve" in reading.why_no_curves
+        assert (await site.order("curve", curve=OURS)).result == "failed"
+        await site.release()
+        assert site.left_alone() and site.settings() == site.found
+        reading = await site.look(REST_S)
+        assert not (reading.curve_refused or reading.why_no_curves)
+
+
+@pytest.mark.parametrize("own", [OWN, None])
+@pytest.mark.parametrize("offset", [43, 7, 3])
+@pytest.mark.parametrize(("code", "refused"), [(3, True), (6, False)])
+async def test_a_write_that_is_refused_for_its_value_is_a_refused_curve(own, offset, code, refused):
+    site = Site(own=own)
+    await site.place()
+    address = site.pv.address(705, offset).to_bytes(2)
+    site.pv.interfere = lambda pdu: (
+        Fault("exception", code) if pdu[0] != 3 and pdu[1:3] == address else None
+    )
+    assert (await site.order("curve", curve=NEXT)).result != "done"
+    site.pv.interfere = None
+    reading = await site.look(0 if refused else ADOPT_S)
+    assert reading.curve_refused == bool(reading.why_no_curves) == refused and not reading.adopting
     await site.release()
     assert site.left_alone() and site.settings() == site.found
+
+
+async def test_a_stored_curve_that_a_refusal_left_running_is_switched_off_after_a_crash():
+    site = Site(Build(category="A"), own=None)
+    await site.look()
+    await site.tell("curve", curve=OURS)
+    site.crash()
+    assert (await site.look()).held and not site.left_alone()
+    await site.release()
+    assert site.left_alone() and site.settings() == site.found
+
+
+async def test_an_old_refusal_is_not_taken_for_a_new_one():
+    site = Site()
+    site.pv.put(705, 4, "H", 2)
+    site.pv.interfere = lambda _: site.pv.put(705, 4, "H", 2)  # it never shows IN_PROGRESS
+    await site.tell("curve", curve=OURS)
+    assert (await site.look(0)).adopting
+    site.pv.interfere = None
+    reading = await site.look()
+    assert same(reading.curve, OURS) and not reading.curve_refused
+
+
+async def test_three_curves_that_never_read_back_count_as_a_refusal():
+    site = Site()
+    site.pv.volt_var._adopt = lambda _: True
+    for refused in (False, False, True):
+        await site.tell("curve", curve=OURS)
+        assert (await site.look(ADOPT_S)).curve_refused == refused
 
 
 async def test_a_curve_whose_timer_never_runs_is_taken_back():

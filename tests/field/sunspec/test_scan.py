@@ -215,10 +215,10 @@ async def test_a_percentage_is_clamped_and_written_before_the_enable(kvar, raw, 
         await bench.do("pv", "vars", kvar)
         assert (await bench.read("pv")).setpoint_kvar == pytest.approx(in_force)
     assert device.written_names() == [
-        *("VarSetMod", "VarSetPctRvrt", "VarSetEnaRvrt", "VarSetPri"),
+        *("VarSetMod", "VarSetPctRvrt", "VarSetEnaRvrt"),
         *("VarSetPct", "VarSetRvrtTms", "VarSetEna"),
     ]
-    assert [device.get(704, name) for name in device.written_names()] == [1, 0, 0, 0, raw, 600, 1]
+    assert [device.get(704, name) for name in device.written_names()] == [1, 0, 0, raw, 600, 1]
 
 
 async def test_an_inverter_without_a_timer_says_so():

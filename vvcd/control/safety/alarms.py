@@ -65,6 +65,15 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
         yield Alarm("bad_data", name, f"{name} is not believed: {why}.")
     for name, (kind, why) in limiter.barred.items():
         yield Alarm(kind, name, f"{name} is not controlled: {why}.")
+    for name, (reading, *_) in snapshot.samples.items():
+        if isinstance(reading, InverterReading) and reading.curve_refused:
+            yield Alarm(
+                "curve_refused",
+                name,
+                f"{name} takes no curves: {reading.why_no_curves}. Meanwhile it gets set points, "
+                "or is left to its own control. Check that it lets a master set its volt-var "
+                "curve, and that it reports the right IEEE 1547 category and var limits.",
+            )
     for name, why in limiter.locked.items():
         mend = f"Inspect it, then run `vvcd release SITE {name}`"
         yield Alarm("locked_out", name, f"{name} is locked out: {why}. {mend}.")

@@ -139,6 +139,7 @@ class Limiter:
             *self._long_doubted(snapshot.now_s),
             *(name for name in self.barred if not self._is_anothers(name)),
             *self.inverters.better_free(plan, snapshot),
+            *(name for name, reading in snapshot.trusted.items() if _has_stale_curve(reading)),
         ]
 
     def _long_doubted(self, now_s: float) -> list[str]:
@@ -223,6 +224,13 @@ class Limiter:
         self.locked |= stored.get("locked", {})
         self._steppers.restore(stored, now_s)
         self.inverters.restore(stored, now_s)
+
+
+def _has_stale_curve(reading: Reading) -> bool:
+    """It has refused a curve, and runs on the one before, or on a stored one that was off."""
+    if not (isinstance(reading, InverterReading) and reading.curve_refused and reading.held):
+        return False
+    return reading.setpoint_kvar is None and (reading.limit_kw is None or bool(reading.curve))
 
 
 def _bar(reading: Reading | None, opted_in: bool) -> tuple[AlarmKind, str] | None:

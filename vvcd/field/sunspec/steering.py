@@ -199,6 +199,7 @@ class Steering:
             own_vars_first=self._own_vars_first,
             owner=_pack([part.saved for part in self._parts]),
             takes_deadband=ratings.takes_deadband,
+            curve_refused=volt_var.resting,
         )
 
     async def _prepare(self, command: Command) -> None:
@@ -214,10 +215,11 @@ class Steering:
             self.limit.saved = (
                 limit if len(limit) == len(self.limit.guess()) else self.limit.guess()
             )
-        if self.volt_var.saved is None:
-            self.volt_var.saved = curves if curves[:1] == guessed[:1] else guessed
         if self._modes.saved is None:
             self._modes.saved = modes or self._modes.guess(self._curve_switch if was_on else None)
+        if self.volt_var.saved is None:
+            owner_on = self._curve_switch in self._owners_modes()
+            self.volt_var.recall(curves if curves[:1] == guessed[:1] else guessed, owner_on)
         self.note()
 
     async def _refuse_if_local(self) -> None:

@@ -14,7 +14,8 @@ from vvcd.site import Inverter
 from vvcd.values import Curve, OwnerSettings
 
 ADOPT_S = 30  # an adoption takes a second or two; after this long it has failed
-MOST_FAILURES, REST_S = 3, 6 * 3600  # so many in a row, and it gets no curve for this long
+REST_S = 6 * 3600  # an inverter that refuses a curve gets none for this long
+MOST_FAILURES = 3  # nor one that fails to adopt so many in a row, without saying so
 NO_MODEL = "it has no volt-var model"
 
 
@@ -22,6 +23,7 @@ class _Request(NamedTuple):
     curve: Stored | None  # None if it is from before a crash, or no longer wanted
     before: Stored
     until_s: float
+    stale: bool = False  # the refusal that it shows may be that of an earlier request
 
 
 class VoltVar:
@@ -40,7 +42,7 @@ class VoltVar:
         self._leased = False  # and that was what it asked for
         self._owner_on = True
         self._returning_until_s = -math.inf  # while the owner's curve is being adopted
-        self._failures, self._failed_s = 0, -math.inf
+        self._failures, self._rests_until_s, self._why_resting = 0, -math.inf, ""
         self._timer_is_dead = self._renew_fully = self._has_looked = self._untidy = False
 
     def attach(self, store: Store | str, ratings: Ratings) -> None:
@@ -55,6 +57,10 @@ class VoltVar:
     @property
     def adopting(self) -> bool:
         return bool(self._request and self._request.curve)
+
+    @property
+    def resting(self) -> bool:
+        return self._clock() < self._rests_until_s
 
     def note(self, now_s: float) -> None:
         store = self.store
@@ -87,7 +93,8 @@ class VoltVar:
         live = store.live()
         adopted = request.curve is not None and live.acts_like(request.curve) and store.enabled
         changed = live != request.before
-        settled = store.refused or ((adopted or changed) and not store.adopting)
+        refused = store.refused and not request.stale
+        settled = refused or ((adopted or changed) and not store.adopting)
         if not (settled or (adopted and changed) or now_s >= request.until_s):
             return
         self._request = None
@@ -97,10 +104,15 @@ class VoltVar:
             self._failures = 0
             self._timer_is_dead |= self._is_timed(store) and not self._timer_runs(store, 1)
         elif request.curve:
-            self._failed()
+            self._failed(store.refused)
 
-    def _failed(self) -> None:
-        self._failures, self._failed_s = self._failures + 1, self._clock()
+    def _failed(self, refused: bool) -> None:
+        self._failures += 1
+        if refused or self._failures >= MOST_FAILURES:
+            silent = f"failed to adopt {self._failures} curves in a row"
+            what = "refused a curve" if refused else silent
+            self._why_resting = f"it {what}, and gets none for {REST_S // 3600} hours from then"
+            self._rests_until_s = self._clock() + REST_S
 
     def _is_timed(self, store: Store) -> bool:
         return not store.why_no_timer(owner_on=False) and not self._timer_is_dead
@@ -110,6 +122,10 @@ class VoltVar:
 
     def guess(self) -> tuple[OwnerSettings, bool]:
         return self.store.guess() if self.store and self.hides_owner else ((), False)
+
+    def recall(self, saved: OwnerSettings, owner_on: bool) -> None:
+        """After a crash. If they had it off, even the owner's curve runs by vvcd's doing."""
+        self.saved, self._owner_on = saved, owner_on
 
     def _owners(self, store: Store) -> Stored:
         return store.owners(self.saved or store.guess()[0])
@@ -125,6 +141,8 @@ class VoltVar:
 
     def why_not(self, owner_on: bool) -> str:
         store = self.store
+        if self.resting:
+            return self._why_resting
         if store is None:
             return self._why_no_store
         if unfit := store.why_unfit or self._scales.why_unfit:
@@ -135,8 +153,6 @@ class VoltVar:
             return "its own curve cannot be read, and so could not be put back"
         if store.page.get("RvrtRem") and not (store.on_our_timer or self.hides_owner):
             return "its curve runs on the timer of another master"
-        if self._failures >= MOST_FAILURES and self._clock() < self._failed_s + REST_S:
-            return f"it failed to adopt {self._failures} curves in a row"
         if self._entry.allow_no_timer:
             return ""
         untimed = "the timer of its curve does not run" * self._timer_is_dead
@@ -160,16 +176,28 @@ class VoltVar:
         try:
             number = await store.prepare(wanted, saved, owner_on)
             await self._start_timer(store)
+            self._owner_on, self._returning_until_s, self.held = owner_on, -math.inf, True
+            self._extend(store, started_s)
+            request = _Request(wanted, store.live(), started_s + ADOPT_S, stale=store.refused)
+            await self._ask(store, number, request)
         except (PretenceError, RefusedError) as error:
             if isinstance(error, PretenceError) or error.not_understood:
-                self._failed()
+                self._failed(refused=isinstance(error, RefusedError))
             raise
-        self._request = _Request(wanted, store.live(), started_s + ADOPT_S)
-        self._owner_on, self._returning_until_s, self.held = owner_on, -math.inf, True
-        self._extend(store, started_s)
-        await store.choose(number)
-        await store.page.write(store.switch[1], 1)
         return None
+
+    async def _ask(self, store: Store, number: int, request: _Request) -> None:
+        self._request = request
+        try:
+            await store.choose(number)
+        except RefusedError as error:
+            if error.not_understood:
+                self._request = None
+            raise
+        await store.page.write(store.switch[1], 1)
+        if request.stale:
+            await store.page.read()
+            self._request = request._replace(stale=store.refused)
 
     async def _start_timer(self, store: Store) -> None:
         if not store.why_no_timer(owner_on=False):
