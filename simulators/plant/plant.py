@@ -20,6 +20,7 @@ from .connect import Connector
 from .drive import Drive
 from .equipment import Bank, Regulator, charging_for, find_banks, find_regulators
 from .inverters import Inverters
+from .loading import Loading, Ratings
 from .switches import Switches, Switching, dead_among
 from .wiring import LIVE_PU, activate, names_of
 
@@ -40,6 +41,8 @@ class State(NamedTuple):
     import_kw: float
     load_kw: float
     pv_lost_kw: float
+    import_kvar: float
+    loading: Loading | None  # the worst; None where nothing has a rating
     pv_kw: Floats  # in the order of Plant.inverters.names
     pv_kvar: Floats
     positions: tuple[int, ...]  # in the order of Plant.steppers
@@ -91,6 +94,7 @@ class Plant:
             self._check_line(move.line)
         regulators, banks = find_regulators(dss), find_banks(dss)
         self.steppers: list[Regulator | Bank] = [*regulators.values(), *banks.values()]
+        self._ratings = Ratings(dss, (stepper.element for stepper in self.steppers))
         self._stores = names_of(dss, "storage")
         self._others = [
             f"{k}.{name}" for k in ("generator", "storage") for name in names_of(dss, k)
@@ -141,6 +145,7 @@ class Plant:
             activate(self.dss, name).Enabled(name not in self._dead)
         self.dss.Solution.SolveDirect()
         self._renumber()
+        self._ratings.rewire()
 
     def _check_line(self, line: str) -> str:
         name, known = line.lower().removeprefix("line."), self._switches.names
@@ -193,7 +198,8 @@ class Plant:
 
     def _renumber(self) -> None:
         """An edit can make OpenDSS number its nodes anew, by which controls are enabled."""
-        for reader in (self._bands, self._sensors.voltmeters, self.inverters.voltmeters):
+        voltmeters = self._sensors.voltmeters, self.inverters.voltmeters
+        for reader in (self._bands, self._ratings, *voltmeters):
             reader.renumber()
 
     def _solve(self, time_s: float, *, controls: bool = True) -> None:
@@ -251,7 +257,8 @@ class Plant:
         inverters.read()
         if self.points:
             self._sensors.measure(inverters.kw, inverters.kvar, self._clock_s)
-        loss_kw, import_kw = circuit.Losses()[0] / 1e3, -circuit.TotalPower()[0]
+        loss_kw = circuit.Losses()[0] / 1e3
+        import_kw, import_kvar = (-power for power in circuit.TotalPower())
         others = (name for name in self._others if name not in self._dead)
         others_kw = sum(activate(self.dss, name).TotalPowers()[0] for name in others)
         return State(
@@ -263,6 +270,8 @@ class Plant:
             import_kw=import_kw,
             load_kw=import_kw + float(inverters.kw.sum()) - others_kw - loss_kw,
             pv_lost_kw=inverters.lost_kw(),
+            import_kvar=import_kvar,
+            loading=self._ratings.worst(),
             pv_kw=inverters.kw,
             pv_kvar=inverters.kvar,
             positions=tuple([stepper.point.position for stepper in self.steppers]),

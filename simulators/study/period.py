@@ -120,10 +120,13 @@ def _score(run: Run, day: Day, strategy: str) -> _Score | VvcdError:
 
 def _add_up(days: dict[date, Summary]) -> Summary:
     totals: Summary = {}
-    for key in next(iter(days.values())):
+    most_loaded = max(days.values(), key=lambda day: day["worst_loading_pct"] or 0)
+    for key in most_loaded:
         values = [summary[key] for summary in days.values()]
-        if key in ("strategy", "v_min", "v_max"):
+        if key in ("strategy", "v_min", "v_max", "peak_kw"):
             totals[key] = (min if key == "v_min" else max)(values)
+        elif key in ("worst_loading_pct", "worst_loaded"):
+            totals[key] = most_loaded[key]
         elif key not in _LISTS:
             totals[key] = round(sum(values), 1)
     nodes = _add_up_nodes([node for summary in days.values() for node in summary["nodes"]])

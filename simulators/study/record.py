@@ -7,6 +7,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from ..days.day import Floats, clock_text
+from ..plant.loading import Loading
 from ..plant.plant import Plant, State
 
 SERIES = (
@@ -18,6 +19,7 @@ SERIES = (
     "import_kw",
     "load_kw",
     "pv_lost_kw",
+    "import_kvar",
 )
 
 
@@ -36,6 +38,7 @@ class Record:
         self.pv_kw = np.zeros((steps, inverters), dtype=np.float32)
         self.pv_kvar = np.zeros((steps, inverters), dtype=np.float32)
         self.lowest = self.highest = plant.state
+        self._worst: Loading | None = None
         self._steps_outside = np.zeros(len(plant.nodes), dtype=int)
         self._furthest_pu = np.ones(len(plant.nodes))
 
@@ -48,6 +51,8 @@ class Record:
             self.lowest = state
         if row == 0 or state.v_max_pu > self.highest.v_max_pu:
             self.highest = state
+        if state.loading:
+            self._worst = max(self._worst or state.loading, state.loading)
         if state.out_of_band:
             self._count_outside(state)
         self.count += 1
@@ -78,8 +83,8 @@ class Record:
         chosen = [i for i, s in enumerate(self.plant.steppers) if s.column.startswith(kind)]
         return int(np.abs(np.diff(self.positions[: self.count, chosen], axis=0)).sum())
 
-    def score(self) -> dict[str, float]:
-        def energy_kwh(name: str) -> float:
+    def score(self) -> dict[str, Any]:
+        def energy(name: str) -> float:
             return round(float(self.series(name).sum()) * self.step_s / 3600, 1)
 
         return {
@@ -87,11 +92,15 @@ class Record:
             "v_min": round(self.lowest.v_min_pu, 4),
             "v_max": round(self.highest.v_max_pu, 4),
             "tap_steps": self.moves("tap"),
-            "loss_kwh": energy_kwh("loss_kw"),
-            "import_kwh": energy_kwh("import_kw"),
-            "load_kwh": energy_kwh("load_kw"),
+            "loss_kwh": energy("loss_kw"),
+            "import_kwh": energy("import_kw"),
+            "load_kwh": energy("load_kw"),
             "capacitor_switches": self.moves("cap"),
-            "pv_lost_kwh": energy_kwh("pv_lost_kw"),
+            "pv_lost_kwh": energy("pv_lost_kw"),
+            "import_kvarh": energy("import_kvar"),
+            "peak_kw": round(float(max(self.series("import_kw"), default=0)), 1),
+            "worst_loading_pct": self._worst and round(self._worst.pct, 1),
+            "worst_loaded": self._worst and self._worst.element,
         }
 
     def write_trace(self, file: TextIO) -> None:

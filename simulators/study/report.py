@@ -17,7 +17,7 @@ from . import charts
 from .calendar import calendar
 from .period import Period
 from .run import Study, notes_on
-from .verdict import counted, duration, score_rows, verdict
+from .verdict import counted, duration, score_rows, verdict, worst_loaded
 
 MOST_LISTED = 500  # rows of moves, nodes or alarms for one strategy
 
@@ -89,7 +89,12 @@ def _template() -> jinja2.Template:
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters.update(
-        clock=clock_text, duration=duration, counted=counted, rows=score_rows, verdict=verdict
+        clock=clock_text,
+        duration=duration,
+        counted=counted,
+        rows=score_rows,
+        verdict=verdict,
+        worst_loaded=worst_loaded,
     )
     text = Path(__file__).with_name("report.html").read_text(encoding="utf-8")
     return environment.from_string(text, {"colours": charts.COLOURS, "most": MOST_LISTED})

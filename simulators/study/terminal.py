@@ -12,7 +12,7 @@ from rich.table import Table
 from vvcd.service.escaping import printable
 
 from .run import Progress
-from .verdict import Summary, counted, score_rows, verdict, worst_nodes
+from .verdict import Summary, counted, score_rows, verdict, worst_loaded, worst_nodes
 
 ALARMS_SHOWN, NODES_SHOWN = 5, 3  # the report has more
 
@@ -53,7 +53,7 @@ def print_scores(summaries: Sequence[Summary]) -> None:
         lines.append(
             f"Totals of {days}. The worst under {first['strategy']} was {first['worst_day']}."
         )
-    lines += filter(None, [worst_nodes(first, NODES_SHOWN)])
+    lines += filter(None, [worst_loaded(summaries), worst_nodes(first, NODES_SHOWN)])
     for alarm in alarms[:ALARMS_SHOWN]:
         lines.append(f"{alarm.get('date', '')} {alarm['time']} alarm: {alarm['message']}".lstrip())
     if len(alarms) > ALARMS_SHOWN:

@@ -32,7 +32,10 @@ _PLANT: dict[str, tuple[str, Callable[[Any], str]]] = {
     "v_min": ("Lowest voltage", _pu),
     "v_max": ("Highest voltage", _pu),
     "import_kwh": ("Energy from the source", _kwh),
+    "import_kvarh": ("Vars from the source", "{:,.1f} kvarh".format),
+    "peak_kw": ("Peak from the source", "{:,.1f} kW".format),
     "load_kwh": ("Energy used by loads", _kwh),
+    "worst_loading_pct": ("Worst loading", "{:,.1f}%".format),
     "capacitor_switches": ("Capacitor switches", _count),
 }
 _CONTROLLER: dict[str, tuple[str, Callable[[Any], str]]] = {
@@ -41,7 +44,7 @@ _CONTROLLER: dict[str, tuple[str, Callable[[Any], str]]] = {
     "curves_per_inverter": ("Curves per inverter", "{:,.1f}".format),
     "alarms": ("Alarms", _count),
 }
-_ONLY_IF_ANY = ("capacitor_switches", "curves_per_inverter")
+_ONLY_IF_ANY = ("worst_loading_pct", "capacitor_switches", "curves_per_inverter")
 _NAMES = {"local": "the feeder's own controls (local)", "volt-var": "the default volt-var curve"}
 
 
@@ -53,11 +56,13 @@ def score_rows(summaries: Sequence[Summary]) -> list[tuple[str, list[str]]]:
     """One row for each figure, with a cell for each strategy. The first three rows matter most."""
     rows = []
     for key, (name, show) in (_PLANT | _CONTROLLER).items():
+        if key in _ONLY_IF_ANY and not any(s[key] for s in summaries):
+            continue
         cells = [
             show(s[key]) if key in _PLANT or s["strategy"] not in UNSUPERVISED else ""
             for s in summaries
         ]
-        if any(cells) and (key not in _ONLY_IF_ANY or any(s[key] for s in summaries)):
+        if any(cells):
             rows.append((name, cells))
     return rows
 
@@ -77,6 +82,16 @@ def worst_nodes(summary: Summary, count: int) -> str:
     ]
     more = f", and {len(nodes) - count:,} more" if len(nodes) > count else ""
     return f"Out of band under {summary['strategy']}: {', '.join(named)}{more}." if nodes else ""
+
+
+def worst_loaded(summaries: Sequence[Summary]) -> str:
+    """Empty if nothing has a rating. A name would make the table's columns too wide."""
+    under: dict[str, list[str]] = {}
+    for summary in summaries:
+        if element := summary["worst_loaded"]:
+            under.setdefault(element, []).append(summary["strategy"])
+    parts = [f"{element} under {', '.join(names)}" for element, names in under.items()]
+    return f"The worst loading was on {'; '.join(parts)}." if parts else ""
 
 
 def _name(summary: Summary) -> str:
