@@ -1,12 +1,16 @@
 """Which stepper feeds which part of the feeder, and the moves that follow from that."""
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from vvcd.grid.model import Bools, Ints
 from vvcd.grid.network import Network
 
 WITHIN_REACH = 0.4  # of a stepper's largest effect: above what leaks across to another phase
 LEAST_REACH_PU = 1e-7  # below this is round-off: the stepper is dead, or feeds nothing
+# Of a tap changer's effect on its own bus. It has more on another's where less impedance lies
+# between the two than in the other's transformer.
+SAME_BUS = 0.5
 
 
 def regions(network: Network) -> Bools:
@@ -24,6 +28,25 @@ def directions(network: Network) -> Ints:
 def outwards(network: Network) -> Ints:
     """The tap changers from the substation outwards, then the capacitors."""
     return np.lexsort((-regions(network).sum(axis=1), network.is_capacitor))
+
+
+def in_parallel(network: Network) -> Ints:
+    """A label for each stepper, shared by tap changers that feed one phase of one bus section."""
+    steppers, feeds = network.feeder.steppers, regions(network)
+    taps = np.flatnonzero(~network.is_capacitor)
+    rise_pu = np.zeros((len(steppers),) * 2)  # for a step of the first, at the second's winding
+    raises = np.array([stepper.raises for stepper in steppers])
+    for i in taps:
+        nodes = steppers[i].nodes
+        winding = nodes[_same_bus(network, nodes, steppers[i].sensor[0]) & feeds[i, nodes]]
+        rise_pu[taps, i] = (raises[:, None] * network.reach_pu[:, winding]).max(1, initial=0)[taps]
+    shares = rise_pu > np.maximum(SAME_BUS * rise_pu.diagonal()[:, None], LEAST_REACH_PU)
+    return connected_components(shares & shares.T, directed=False)[1].astype(np.intp)
+
+
+def _same_bus(network: Network, nodes: Ints, node: int) -> Bools:
+    buses = np.array([network.feeder.nodes[each].rpartition(".")[0] for each in (node, *nodes)])
+    return np.asarray(buses[1:] == buses[0])
 
 
 def neighbour_moves(network: Network) -> Ints:

@@ -69,6 +69,7 @@ class Loading:
 
     def head_kva(self, point: OperatingPoint, volts: Phasors) -> Phasors:
         """Drawn from all the sources together."""
-        current = self._source_current * point.source_pu - (self._source_admittance @ volts.T).T
-        total: Phasors = (volts[..., self._sources] * current.conj()).sum(axis=-1)
+        inner = np.asarray(self._source_admittance @ volts.T)
+        current = self._source_current * point.source_pu - inner.T
+        total: Phasors = np.vecdot(current, volts[..., self._sources])
         return total

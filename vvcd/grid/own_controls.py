@@ -71,7 +71,8 @@ class OwnControls:
         self._slopes = STEP_MARGIN * slopes.reshape(count, READINGS * count)
         # A tap waits for those that feed it. Capacitors wait for the taps, then go one by one.
         feeds = np.zeros((count, count), dtype=bool)
-        feeds[:, self._taps] = np.abs(slopes[:, 2, self._taps]) > NO_EFFECT * regulators.step_v
+        _, _, winding_v, _ = slopes[..., self._taps].swapaxes(0, 1)
+        feeds[:, self._taps] = np.abs(winding_v) > NO_EFFECT * regulators.step_v
         feeds &= self.regulates[:, None]
         rank = feeds.sum(axis=0) + ~feeds.diagonal()
         outwards = np.argsort(feeder.distance_km[self.sensed_nodes[self._banks]], kind="stable")
@@ -304,7 +305,8 @@ class _Capacitors:
         value *= self._sign
         closes = (volts < self._low_v) | (value > self._on) & (kvar > self._least_kvar)
         opens = (volts > self._high_v) | (value < self._off)
-        return np.where(opens & (positions == 1), -1, closes & (positions == 0))
+        ways: Ints = np.where(opens & (positions == 1), -1, closes & (positions == 0))
+        return ways
 
 
 def settle_positions(network: Network, point: OperatingPoint, volts: Phasors) -> Ints:
@@ -319,7 +321,7 @@ def settle_positions(network: Network, point: OperatingPoint, volts: Phasors) ->
             volts = network.flow.solve(point, volts)
         except NoSolutionError:
             break
-    return positions
+    return np.asarray(positions)
 
 
 _controls = lru_cache(maxsize=1)(OwnControls)

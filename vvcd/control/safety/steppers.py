@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vvcd.control.cascade import directions
+from vvcd.control.cascade import directions, in_parallel
 from vvcd.control.plan import Authority, Plan
 from vvcd.control.safety.leases import Leases
 from vvcd.control.safety.stepper_guard import StepperGuard
@@ -15,6 +15,8 @@ from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Bools, Ints
 from vvcd.values import Command, Outcome, StepperReading
+
+FAR = 10**6  # beyond any tap position
 
 
 class Voltage(NamedTuple):
@@ -42,11 +44,17 @@ class Steppers:
         self.stepped_s = -inf
         self.changed = False  # since it was last stored
         self._strangers: dict[str, Any] = {}  # the budgets of devices that left the site file
+        self._normal_labels = in_parallel(station.network)
+        self._signs = np.array([stepper.raises for stepper in station.feeder.steppers], np.intp)
         self.follow(station)
         self._normal_raises = self._raises
 
     def follow(self, station: Station) -> None:
         self._station, self._raises = station, directions(station.network).tolist()
+        # Dead ones keep their usual partners, with which the supply will return.
+        dead = ~station.feeder.live[[stepper.sensor[0] for stepper in station.feeder.steppers]]
+        labels = np.where(dead, -1 - self._normal_labels, in_parallel(station.network))
+        self._partners = (labels[:, None] == labels) & ~np.eye(len(labels), dtype=bool)
 
     def observe(self, snapshot: Snapshot) -> Iterator[tuple[str, str]]:
         """Confirm pulses. Gives each stepper that misbehaves, and how."""
@@ -83,7 +91,32 @@ class Steppers:
             lowest[i], highest[i] = low, high
             if not acting or guard.rested(now_s):
                 can_lower[i], can_raise[i] = down and low < position, up and high > position
-        return lowest, highest, can_lower, can_raise
+        positions = state.point.positions
+        least, most = self._within_a_step(positions, lowest, highest)
+        may_lower, may_raise = self._beside_partners(positions)
+        return (
+            np.maximum(lowest, least),
+            np.minimum(highest, most),
+            can_lower & may_lower,
+            can_raise & may_raise,
+        )
+
+    def _beside_partners(self, positions: Ints) -> tuple[Bools, Bools]:
+        """Whether a step down, and up, keeps paralleled units together, even if a pulse fails."""
+        pulsed = positions.copy()
+        for name, i in self._station.steppers.items():
+            if pulse := self.guards[name].pulse:
+                pulsed[i] = pulse.origin + pulse.direction
+        below, above = np.minimum(positions, pulsed), np.maximum(positions, pulsed)
+        least, most = self._within_a_step(positions, above, below)
+        return least < positions, most > positions
+
+    def _within_a_step(self, positions: Ints, low: Ints, high: Ints) -> tuple[Ints, Ints]:
+        """How far each may go if its partners get down to `low`, or up to `high`. It may stay."""
+        alike = self._signs[:, None] == self._signs
+        least = np.where(alike, low, -high).max(1, where=self._partners, initial=-FAR) - 1
+        most = np.where(alike, high, -low).min(1, where=self._partners, initial=FAR) + 1
+        return np.minimum(least, positions), np.maximum(most, positions)
 
     def _voltage(self, name: str, snapshot: Snapshot, state: FeederState) -> Voltage:
         station, control = self._station, self._station.site.control
@@ -132,7 +165,7 @@ class Steppers:
                 continue
             if self._leases.due(name, snapshot.now_s) or not reading.held or reading.latched:
                 yield Command(name, "hold")
-            if steps[i]:
+            if steps[i] and self._beside_partners(positions)[int(steps[i] > 0)][i]:
                 self.guards[name].intend(int(positions[i]), int(steps[i]), snapshot.now_s)
                 self.changed = True
                 yield Command(name, "step", int(steps[i]), int(positions[i]))

@@ -197,10 +197,15 @@ class Terminals(Mapping[str, tuple[Terminal, ...]]):
         if kind in ("transformer", "autotrans", "capacitor"):
             stepper = self._steppers.get((kind == "capacitor", short_name))
         nodes, into_conductors = element.per_unit(self._base_v)
+        conductors, by_terminal = element.nodes, np.split(into_conductors, len(element.nodes))
+        if kind == "autotrans":  # its series winding ends at its second bus, and feeds that
+            conductors, among = (
+                conductors[:, : element.phases],
+                element.among_nodes(self._base_v)[1],
+            )
+            by_terminal = [among[np.searchsorted(nodes, ends)] for ends in conductors]
         terminals = []
-        for ends, rows in zip(
-            element.nodes, np.split(into_conductors, len(element.nodes)), strict=True
-        ):
+        for ends, rows in zip(conductors, by_terminal, strict=True):
             phases = self._is_phase[ends] if self._is_phase[ends].any() else ends != GROUND
             terminals.append(
                 Terminal(ends[phases], nodes, rows[phases], stepper, kind == "vsource")
