@@ -53,6 +53,7 @@ class Control(Band):
     objective: Literal["loss", "energy"] = "loss"
     dispatch: Literal["setpoint", "curve"] = "setpoint"
     curtail: bool = False
+    head_power_factor: Annotated[float, Field(gt=0, le=1)] = 0.95
     as_published: bool = False  # `shi-baran` aims at the band's very edge, and never wakes early
     poll_s: Annotated[float, Field(ge=1, le=120)] = 10
     var_loop_s: Positive = 300

@@ -160,6 +160,7 @@ AlarmKind = Literal[
     "no_var_control",  # an inverter that takes no var command, and has no switch to blame
     "curve_refused",  # an inverter did not take a curve, and gets none for a while
     "no_room",  # a node keeps leaving the band for want of vars
+    "no_plan",  # the search for a better plan failed
     "switched",  # vvcd believes that switches have moved which nothing reported
     "outage",  # part of the feeder is dead
     "no_timer",  # not controlled, as it would not fall back by itself

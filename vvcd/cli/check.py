@@ -45,7 +45,7 @@ def check(
 
 
 def _read_devices(station: "Station") -> None:
-    from vvcd.control.adaptive.own_control import why_left_alone
+    from vvcd.control.adaptive.settings import why_left_alone
     from vvcd.field.commission.check import survey
     from vvcd.service.escaping import printable
 
@@ -62,7 +62,7 @@ def _read_devices(station: "Station") -> None:
 
 
 def _inventory(station: "Station") -> Iterator[str]:
-    from vvcd.control.adaptive.tap_search import prices_kwh
+    from vvcd.control.adaptive.cost import prices_kwh
     from vvcd.control.intents import some
 
     site, feeder = station.site, station.feeder

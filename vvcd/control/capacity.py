@@ -28,13 +28,13 @@ def var_limits_kvar(
 ) -> tuple[Floats, Floats]:
     """The most that each inverter can absorb (negative) and inject at this output.
 
-    With `vars_first` it may give up watts to absorb. Nothing is gained by doing so to inject.
+    With `vars_first` it gives up watts for them.
     """
     output_kw = np.maximum(output_kw, 0)
     ramp = (output_kw + 1e-9) / np.maximum(ratings.full_vars_above_kw, output_kw + 1e-9)
     share = ramp * (output_kw >= ratings.no_vars_below_kw)
-    left = var_capacity_kvar(ratings.rating_kva, output_kw)
+    left = var_capacity_kvar(ratings.rating_kva, np.where(vars_first, 0, output_kw))
     return (
-        -np.minimum(np.where(vars_first, ratings.rating_kva, left), share * ratings.absorb_kvar),
+        -np.minimum(left, share * ratings.absorb_kvar),
         np.minimum(left, share * ratings.inject_kvar),
     )

@@ -7,7 +7,7 @@ from functools import partial
 from math import inf
 from typing import NamedTuple
 
-from vvcd.control.adaptive.recent import Recent
+from vvcd.control.adaptive.history import Extremes
 from vvcd.control.adaptive.strategy import Adaptive
 from vvcd.control.intents import advice, intents, tally
 from vvcd.control.observer import Observer
@@ -40,7 +40,7 @@ class View(NamedTuple):
 def _strategies(normal: Station) -> Callable[[Station], Strategy]:
     """Each configuration gets a new one. What is known of the sun holds for them all."""
     if normal.site.control.strategy == "adaptive":
-        return partial(Adaptive, recent=Recent(normal))
+        return partial(Adaptive, sun=Extremes(normal.site.control.poll_s))
     return ShiBaran
 
 
@@ -181,7 +181,8 @@ class Controller:
             lasted_s = min(view.snapshot.now_s - self.view.snapshot.now_s, self._stale_s)
             self.curtailed_kwh += plan.curtailed_kw * lasted_s / 3600
         advised = {**self.advised, **plan.curves} if view.plan and not acting else {}
-        self.advised = {i: curve for i, curve in advised.items() if i not in plan.left_alone}
+        alone = {self.station.inverters.get(name) for name in plan.left_alone}
+        self.advised = {i: curve for i, curve in advised.items() if i not in alone}
         return [*(plan.decisions if acting else advice(plan)), *intents(plan, commands)]
 
     def _conditions(self, view: View, fault: Alarm | None) -> Iterator[Alarm]:
@@ -193,9 +194,9 @@ class Controller:
             yield from left_held(view.snapshot, self.limiter)
         if view.plan:
             yield from view.plan.alarms
+        yield from violation(view.snapshot, view.state, self._mode == "auto" and not fault)
         if view.state:
             yield from mismatches(self.station, view.state, self.observer.rejected)
-            yield from violation(self.station, view.state, self._mode == "auto" and not fault)
         else:
             text = "vvcd cannot see the feeder and leaves the devices to themselves"
             yield Alarm("blind", "", f"{text}: {self.observer.blind}.")

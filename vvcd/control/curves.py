@@ -11,13 +11,12 @@ from scipy.sparse import csr_array
 
 from vvcd.control.station import Station
 from vvcd.grid.model import GROUND, Bools, Floats
-from vvcd.grid.sensitivity import linearise
+from vvcd.grid.sensitivity import voltage_slopes
 from vvcd.values import Curve
 
-# IEEE 1547-2018, category B. The flat part lies within 0.03 pu of a reference of 0.95 to 1.05 pu.
-REFERENCE_PU = 0.95, 1.05
-WIDEST_FLAT_PU = 0.058  # the standard's 0.06, less room for a device's rounding
-NARROWEST_SHOULDER_PU, WIDEST_SHOULDER_PU = 0.021, 0.14
+# IEEE 1547-2018's ranges, about a reference of 1 pu. Category A has both knees at the reference.
+KNEE_PU, FARTHEST_PU = 0.03, 0.18  # the most that an inner point, and an outer, may be from it
+SHOULDER_PU = 0.02  # the least from an inner point to the outer one
 RESPONSE_S = 2.0, 90.0
 
 UPDATE_S = 1.0  # an inverter is taken to look at its voltage at least this often
@@ -44,23 +43,40 @@ class Curves:
 
     def where(self, chosen: Bools, others: "Curves") -> "Curves":
         """These curves for the chosen inverters, and `others` for the rest."""
-        points = np.arange(max(self.kvar.shape[1], others.kvar.shape[1]))
-
-        def mixed(ours: Floats, theirs: Floats) -> Floats:
-            ours, theirs = (each.take(points, axis=1, mode="clip") for each in (ours, theirs))
-            return np.where(chosen[:, None], ours, theirs)
-
-        return Curves(mixed(self.volts_pu, others.volts_pu), mixed(self.kvar, others.kvar))
+        (ours, theirs), rows = self._padded(others), chosen[:, None]
+        return Curves(
+            np.where(rows, ours.volts_pu, theirs.volts_pu), np.where(rows, ours.kvar, theirs.kvar)
+        )
 
     def one(self, inverter: int, response_s: float) -> Curve:
         volts_pu, kvar = self.volts_pu[inverter].tolist(), self.kvar[inverter].tolist()
         return Curve(tuple(volts_pu), tuple(kvar), response_s)
 
-    def kvar_at(self, v_pu: Floats) -> Floats:
+    @staticmethod
+    def level(kvar: Floats) -> "Curves":
+        return Curves(np.ones((len(kvar), 1)), kvar[:, None])
+
+    def differ(self, others: "Curves") -> Bools:
+        ours, theirs = self._padded(others)
+        return np.asarray(
+            (ours.kvar != theirs.kvar).any(1) | (ours.volts_pu != theirs.volts_pu).any(1)
+        )
+
+    def at(self, v_pu: Floats) -> tuple[Floats, Floats]:
+        """The kvar, and its slope. `v_pu` may be a batch."""
         widths_pu, rises_kvar = self._segments
-        passed = np.minimum(np.maximum((v_pu[:, None] - self.volts_pu[:, :-1]) / widths_pu, 0), 1)
-        kvar: Floats = self.kvar[:, 0] + np.vecdot(passed, rises_kvar)
-        return kvar
+        along = (v_pu[..., None] - self.volts_pu[:, :-1]) / widths_pu
+        passed = np.minimum(np.maximum(along, 0), 1)
+        slope = np.vecdot(along == passed, rises_kvar / widths_pu)
+        return self.kvar[:, 0] + np.vecdot(passed, rises_kvar), slope
+
+    def _padded(self, others: "Curves") -> list["Curves"]:
+        """Both with the same number of points."""
+        points = np.arange(max(self.kvar.shape[1], others.kvar.shape[1]))
+        return [
+            Curves(*(table.take(points, axis=1, mode="clip") for table in (c.volts_pu, c.kvar)))
+            for c in (self, others)
+        ]
 
     @cached_property
     def steepest_kvar_per_pu(self) -> Floats:
@@ -94,17 +110,14 @@ class Feedback:
         shape = len(nodes), len(feeder.nodes)
         self._mean = csr_array((weights, [n for each in nodes for n in each], starts), shape)
         shares = groups.share_matrix(network.rating_kva)
-        # Groups x nodes, and groups x inverters: pu for each kvar of a group's total.
-        self.on_nodes = linearise(network, network.typical, network.typical_volts, shares).voltage
-        self.on_inverters = self.at_inverters(self.on_nodes.T).T
-        self.on_self = self.on_inverters[groups.of_inverter, np.arange(len(nodes))]
-        swing_pu = groups.total(network.rating_kva) @ np.abs(self.on_inverters)
+        slopes = voltage_slopes(network, network.typical, network.typical_volts, shares)
+        swing_pu = groups.total(network.rating_kva) @ np.abs(self.at_inverters(slopes))
         self._gain_per_slope = swing_pu / np.maximum(network.rating_kva, 1e-9) + 1e-12
         self.steepest_kvar_per_pu = MOST_GAIN / self._gain_per_slope
 
     def at_inverters(self, per_node: Floats) -> Floats:
         """The mean over the nodes that each inverter is connected to."""
-        return np.asarray(self._mean @ per_node)
+        return np.asarray(self._mean @ per_node.T).T
 
     def gain(self, curves: Curves) -> Floats:
         gain: Floats = curves.steepest_kvar_per_pu * self._gain_per_slope
@@ -128,16 +141,15 @@ def response_s(gain: float) -> float:
     return max(UPDATE_S * log(10) / log(1 + 1 / (gain + 1e-9)), RESPONSE_S[0])
 
 
-def within_ranges(curve: Curve, inject_kvar: float, absorb_kvar: float) -> bool:
+def within_ranges(curve: Curve, inject_kvar: float, absorb_kvar: float, deadband: bool) -> bool:
     if len(curve.volts_pu) != 4 or len(curve.kvar) != 4:
         return False
     (v1, v2, v3, v4), (q1, q2, q3, q4), slack = curve.volts_pu, curve.kvar, 1e-6
-    shoulders_pu = v2 - v1, v4 - v3
     return (
-        0 <= v3 - v2 <= WIDEST_FLAT_PU + slack
-        and REFERENCE_PU[0] - slack <= (v2 + v3) / 2 <= REFERENCE_PU[1] + slack
-        and all(
-            NARROWEST_SHOULDER_PU - slack <= s <= WIDEST_SHOULDER_PU + slack for s in shoulders_pu
+        all(
+            -slack <= knee <= KNEE_PU * deadband + slack
+            and knee + SHOULDER_PU - slack <= end <= FARTHEST_PU + slack
+            for knee, end in ((1 - v2, 1 - v1), (v3 - 1, v4 - 1))
         )
         and inject_kvar + slack >= q1 >= q2 >= q3 >= q4 >= -absorb_kvar - slack
         and q1 >= 0 >= q4

@@ -26,6 +26,7 @@ class Groups:
     def __init__(self, of_inverter: Ints) -> None:
         self.of_inverter = of_inverter
         self.count = int(of_inverter.max(initial=-1)) + 1
+        self.members = (np.arange(self.count)[:, None] == of_inverter).astype(float)
 
     def total(self, values: Floats | Bools) -> Floats:
         return np.bincount(self.of_inverter, values, self.count).astype(float)
@@ -36,8 +37,7 @@ class Groups:
 
     def share_matrix(self, capacity_kvar: Floats) -> Floats:
         """Groups x inverters: how one kvar of each group's total is split."""
-        members = np.arange(self.count)[:, None] == self.of_inverter
-        return np.asarray(members * self.shares(capacity_kvar))
+        return np.asarray(self.members * self.shares(capacity_kvar))
 
     def share_out(self, totals_kvar: Floats, lowest_kvar: Floats, highest_kvar: Floats) -> Floats:
         total = totals_kvar[self.of_inverter]

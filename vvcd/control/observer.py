@@ -53,7 +53,7 @@ class Observer:
             self.blind = "no device gives a voltage"
             return None
         try:
-            state = self._estimator.update(snapshot.measurements, learn)
+            state = self._estimator.update(snapshot.measurements, learn, snapshot.now_s)
         except NoSolutionError:
             self.blind = "no state of the model fits the readings"
             return None

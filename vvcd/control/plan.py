@@ -30,7 +30,9 @@ class Authority:
     readings: Sequence[InverterReading | None]  # of each inverter that is vvcd's to command
     takes_curves: Bools  # in place of set points
     budget_used: Floats  # the share of its curves that each has had
-    vars_first: Bools | bool = False
+    held: Bools  # the steppers that vvcd holds, or may take
+    may_curtail: bool = False
+    may_hand_back: bool = True  # not while a tap on its own control would chase a dead bus
 
     @property
     def steered(self) -> Bools:
@@ -45,11 +47,8 @@ class Authority:
 
     def limits_kvar(self, kw: Floats) -> tuple[Floats, Floats]:
         """Zero for an inverter that is not free."""
-        lowest, highest = var_limits_kvar(self.ratings, kw, self.vars_first)
+        lowest, highest = var_limits_kvar(self.ratings, kw)
         return lowest * self.free, highest * self.free
-
-    def with_vars_first(self, inverters: Bools) -> "Authority":
-        return replace(self, vars_first=inverters)
 
     def next_positions(self, positions: Ints, target: Ints) -> Ints:
         """Where the steppers will be after this cycle's steps towards `target`."""
@@ -91,7 +90,7 @@ class Plan:
     vars_first: Bools | None = None  # for the new set points and curves
     limit_kw: Floats | None = None  # new limits; NaN leaves one as it is, and infinity lifts it
     # What stands for as long as each plan says so.
-    left_alone: Mapping[int, str] = field(default_factory=dict)  # inverters, and why
+    left_alone: Mapping[str, str] = field(default_factory=dict)  # devices, and why
     alarms: tuple[Alarm, ...] = ()
     curtailed_kw: float = 0.0  # an estimate
 
@@ -110,7 +109,10 @@ _CAUSES = {
     "undervoltage": "against a low voltage",
     "ramp": "as the sun has changed",
     "takeover": "to take inverters over",
-    "taps": "to suit the taps",
+    "load": "as the load has changed",
+    "devices": "as the devices have changed",
+    "rating": "against an overload",
+    "power_factor": "for the power factor at the head",
 }
 
 
@@ -163,7 +165,7 @@ def _decision(
     data: dict[str, object],
 ) -> Event:
     watched, nodes = station.band.watched, station.feeder.nodes
-    seen, expected = state.v_pu[watched], expected_pu[watched]
+    seen, expected = station.band.witnessed_pu(state)[watched], expected_pu[watched]
     low, high = nodes[watched[seen.argmin()]], nodes[watched[seen.argmax()]]
     message = (
         f"{why}: saw {seen.min():.4f} pu at {low} to {seen.max():.4f} at {high}; {did}; "

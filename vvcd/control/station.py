@@ -6,14 +6,19 @@ from functools import cached_property
 import numpy as np
 
 from vvcd.control.capacity import Ratings
+from vvcd.control.cascade import in_parallel
 from vvcd.control.groups import Groups, find_groups
 from vvcd.errors import NoSolutionError
+from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.estimate.evidence import Witness
 from vvcd.grid.estimate.sensors import Sensors
 from vvcd.grid.floating import floating_nodes
+from vvcd.grid.loading import Loading
 from vvcd.grid.model import Feeder, Floats, Ints
 from vvcd.grid.network import Network
+from vvcd.grid.own_controls import OwnControls
 from vvcd.grid.switching import NORMAL, Configuration, switched
+from vvcd.grid.zones import ByZone
 from vvcd.site import Site
 
 BAND_TOLERANCE_PU = 1e-4  # finer than any meter: a node this close to a limit is not beyond it
@@ -45,9 +50,15 @@ class Band:
     def holds(self, v_pu: Floats) -> bool:
         return bool(self.excess_pu(v_pu).max() <= BAND_TOLERANCE_PU)
 
-    def side(self, v_pu: Floats) -> str:
+    def witnessed_pu(self, state: FeederState) -> Floats:
+        """The estimate; but the sensors' word where they put a node out of band, or further."""
+        read_pu = state.v_pu + state.correction.now_pu
+        overruled = self.excess_pu(read_pu) > np.maximum(self.excess_pu(state.v_pu), 0)
+        return np.where(overruled, read_pu, state.v_pu)
+
+    def side(self, v_pu: Floats, nodes: int | slice = slice(None)) -> str:
         """Which limit is the further exceeded, or the nearer."""
-        over = (v_pu - self.high_pu).max() >= (self.low_pu - v_pu).max()
+        over = np.max((v_pu - self.high_pu)[nodes]) >= np.max((self.low_pu - v_pu)[nodes])
         return "overvoltage" if over else "undervoltage"
 
 
@@ -97,6 +108,26 @@ class Station:
         high, low = (drawn(network.load_kva, np.full(len(network.load_kva), v)) for v in NEAR_PU)
         slope_kw = (high - low).real.sum() / (NEAR_PU[0] - NEAR_PU[1])
         return network.peak_loss_kw + abs(float(slope_kw)) / 2
+
+    @cached_property
+    def loading(self) -> Loading:
+        return Loading(self.network)
+
+    @cached_property
+    def own_controls(self) -> OwnControls:
+        return OwnControls(self.network)
+
+    @cached_property
+    def in_parallel(self) -> Ints:
+        return in_parallel(self.network)
+
+    @cached_property
+    def watched_by_zone(self) -> ByZone:
+        return ByZone(self.network.zones, self.band.watched)
+
+    @cached_property
+    def without_curves(self) -> frozenset[str]:
+        return frozenset(entry.name for entry in self.site.inverter if not entry.curves_per_day)
 
     @cached_property
     def blocks(self) -> Ints:

@@ -5,13 +5,10 @@ at a solution, and then follows the steps linearly, as they are taken one at a t
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import lru_cache
 from math import inf
 
 import numpy as np
 
-from vvcd.errors import NoSolutionError
 from vvcd.grid.flow.solver import OperatingPoint
 from vvcd.grid.loading import Currents
 from vvcd.grid.model import (
@@ -33,7 +30,6 @@ NO_EFFECT = 0.1  # of a step: a tap that moves a voltage by less does not feed i
 # and ends in the next round, where one step too many would never be taken back.
 STEP_MARGIN = 1.05
 READINGS = 4  # of each control
-MAX_ROUNDS = 8
 
 
 class OwnControls:
@@ -307,21 +303,3 @@ class _Capacitors:
         opens = (volts > self._high_v) | (value < self._off)
         ways: Ints = np.where(opens & (positions == 1), -1, closes & (positions == 0))
         return ways
-
-
-def settle_positions(network: Network, point: OperatingPoint, volts: Phasors) -> Ints:
-    """Where the tap changers' own controls come to rest, from `volts`, the solution at `point`."""
-    controls = _controls(network)
-    for _ in range(MAX_ROUNDS):
-        positions = controls.step(point, volts[None], controls.regulates)[0]
-        if (positions == point.positions).all():
-            break
-        point = replace(point, positions=positions)
-        try:
-            volts = network.flow.solve(point, volts)
-        except NoSolutionError:
-            break
-    return np.asarray(positions)
-
-
-_controls = lru_cache(maxsize=1)(OwnControls)

@@ -22,8 +22,23 @@ class Zones:
     of_leg: Ints
     phase: Ints  # of each node: 0, 1 or 2, the phase that feeds it
     parent: Ints  # of each node: the next one towards the source; itself at a source, or if dead
+    outwards: list[int]  # the nodes that are fed, each after its parent
     drop_pu: Floats  # zones x nodes: the drop within each zone on the way to each node, at peak
     local_pu: Floats  # each node's swing when its zone's loads stray apart, each by its own size
+
+
+class ByZone:
+    """Some nodes, in the `order` of their zones."""
+
+    def __init__(self, zones: Zones, nodes: Ints) -> None:
+        self.order = nodes[np.argsort(zones.of_node[nodes], kind="stable")]
+        _, self._starts, self._zone = np.unique(zones.of_node[self.order], True, True)
+
+    def worst(self, values: Floats) -> tuple[Floats, Ints]:
+        """Of values in that order, along their last axis: each zone's largest, and its node."""
+        largest = np.maximum.reduceat(values, self._starts, axis=-1)
+        nodes = (values == largest.take(self._zone, axis=-1)) * self.order
+        return largest, np.maximum.reduceat(nodes, self._starts, axis=-1)
 
 
 def find_zones(feeder: Feeder) -> Zones:
@@ -58,7 +73,9 @@ def find_zones(feeder: Feeder) -> Zones:
         drop_pu[node] = drop_pu[parent[node]]
         drop_pu[node, zone[node]] += drop[node]
     local_pu = _local(parent, outwards, impedance, zone, load_kva)
-    return Zones(len(starts) + 1, zone, zone[leg_node], phase, parent, drop_pu.T.copy(), local_pu)
+    return Zones(
+        len(starts) + 1, zone, zone[leg_node], phase, parent, outwards, drop_pu.T.copy(), local_pu
+    )
 
 
 def _local(parent: Ints, outwards: list[int], impedance: Floats, zone: Ints, kva: Floats) -> Floats:

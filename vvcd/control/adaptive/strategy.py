@@ -1,84 +1,216 @@
-"""The Var loop, the tap loop, and the escalation from one to the other."""
+"""Of a few whole plans, which costs least over what may happen before the next decision?
+
+The Var loop offers plans that keep the taps. The tap loop offers those that move them too, and so
+does an escalation.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
+from math import ceil
+from typing import NamedTuple
 
-from vvcd.control.adaptive.allowance import Allowance
-from vvcd.control.adaptive.curtailment import Curtailment, Shortage
-from vvcd.control.adaptive.curve_design import CurveDesigner
-from vvcd.control.adaptive.curve_writer import CurveWriter
-from vvcd.control.adaptive.margin import Margins
-from vvcd.control.adaptive.optimiser import Optimiser
-from vvcd.control.adaptive.recent import Recent
-from vvcd.control.adaptive.situation import Situation
-from vvcd.control.adaptive.tap_loop import TapLoop
-from vvcd.control.adaptive.tap_search import TapSearch
-from vvcd.control.adaptive.var_loop import VarLoop
+import numpy as np
+
+from vvcd.control.adaptive import reasons
+from vvcd.control.adaptive.candidates import Candidate, Candidates, cheapest
+from vvcd.control.adaptive.cost import Cost, furthest_pu
+from vvcd.control.adaptive.history import Extremes, History
+from vvcd.control.adaptive.response import Outcome, Response, linear_model
+from vvcd.control.adaptive.scenarios import foresee
+from vvcd.control.adaptive.settings import Settings, in_force, left_alone, sun_kw, without_unfit
+from vvcd.control.curves import feedback_of, response_s
 from vvcd.control.plan import Authority, Move, Plan
-from vvcd.control.station import Station
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import Event, Loop
+from vvcd.grid.model import Floats
+from vvcd.values import Loop
+
+# A decision stands until the sun or the load has changed by this share of its peak,
+WAKE_SUN, WAKE_LOAD = 0.1, 0.02
+WAKE_MARGIN = 0.2  # or a node has taken this much more of its margin
+
+
+class Decision(NamedTuple):
+    """What the last one chose, and what it saw."""
+
+    chosen: Candidate
+    alone: Outcome
+    cost: Cost
+    sun_kw: Floats
+    load: Floats
+    failure: str
 
 
 class Adaptive:
-    def __init__(self, station: Station, recent: Recent) -> None:
-        optimiser = Optimiser(station)
-        self._own_control = optimiser.own_control
-        self._margins = Margins(station, optimiser, recent)
-        self._allowance = Allowance(station, optimiser)
-        self._curtailment = Curtailment(station, optimiser)
-        self._shortage = Shortage(station, optimiser)
-        designer = CurveDesigner(station, optimiser, self._allowance)
-        self._curve_writer = CurveWriter(station, optimiser, designer)
-        self._var_loop = VarLoop(station, optimiser, self._curve_writer)
-        self._tap_loop = TapLoop(
-            station, TapSearch(station, optimiser, self._margins, self._allowance)
-        )
+    def __init__(self, station: Station, sun: Extremes) -> None:
+        self._station, self._history = station, History(station, sun)
+        self._last: Decision | None = None
+        self._move: Move | None = None
+        self._borne_kwh = 0.0  # the least penalty since taps were last offered
+        self._handed_back = False
 
     def decide(
         self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
     ) -> Plan:
-        left_alone = self._own_control.better_left_alone(authority)
-        now = self._assess(state, authority.without(left_alone), due, now_s)
-        move = self._tap_loop.move_under_way(now)
-        reason = self._var_loop.wake_reason(now)
+        station = self._station
+        authority, unfit = without_unfit(station, authority)
+        offered_kw = sun_kw(station, state, authority)
+        self._history.note(state, authority, offered_kw, now_s)
+        self._move = self._move and self._move.remaining(state.point.positions, authority, now_s)
+        cause = "schedule" if "var" in due or "tap" in due else self._wakes(state, authority)
+        plan = self._choose(state, authority, cause, "tap" in due, now_s) if cause else Plan()
+        assert self._last
+        chosen, failure = self._last.chosen, self._last.failure
+        held_down = chosen.settings.taken & chosen.settings.vars_first
+        held_down |= np.isfinite(chosen.settings.limit_kw)
         return replace(
-            self._run_loops(now, reason, move) if reason or move else Plan(),
-            left_alone=left_alone,
-            alarms=(*self._allowance.alarms(now), *self._shortage.alarms(now)),
-            curtailed_kw=self._curtailment.curtailed_kw(now),
+            plan,
+            move=self._move,
+            left_alone=(reasons.handed_back(station) if self._handed_back else {}) | unfit,
+            alarms=tuple(reasons.alarms(station, state, authority, chosen, failure)),
+            curtailed_kw=float((offered_kw - state.kw.clip(0)) @ held_down),
         )
 
-    def _assess(
-        self, state: FeederState, authority: Authority, due: Collection[Loop], now_s: float
-    ) -> Situation:
-        authority = self._curve_writer.rested(authority, now_s)
-        authority = authority.with_vars_first(self._curtailment.vars_first(now_s))
-        now = self._margins.assess(state, authority, due, now_s)
-        return replace(now, allowance_pu=self._allowance.granted_pu)
+    def _wakes(self, state: FeederState, authority: Authority) -> str | None:
+        """What has changed enough, since the last decision, to call for another."""
+        if not (last := self._last):
+            return "schedule"
+        band, then, margin_pu = self._station.band, last.cost.response.state, last.cost.margin_pu
+        now_pu, then_pu = (
+            np.maximum(band.excess_pu(s.v_pu), band.excess_pu(s.v_pu + s.correction.now_pu))
+            for s in (state, then)
+        )
+        pressed_pu = now_pu - np.maximum(then_pu, -margin_pu) - WAKE_MARGIN * margin_pu
+        if pressed_pu.max() > BAND_TOLERANCE_PU:
+            return band.side(band.witnessed_pu(state), int(pressed_pu.argmax()))
+        sun_change_kw = np.abs(self._history.sun.now - last.sun_kw).sum()
+        if sun_change_kw > WAKE_SUN * self._station.network.peak_kw.sum():
+            return "ramp"
+        if abs(self._history.load.now - last.load) > WAKE_LOAD:
+            return "load"
+        return "devices" if self._devices_changed(state, authority) else None
 
-    def _run_loops(self, now: Situation, reason: str | None, move: Move | None) -> Plan:
-        """Vars first, then taps, then watts. If either of the last two acts, the vars follow."""
-        decisions: list[Event] = []
-        self._own_control.look(now.state, now.authority.readings)
-        dispatch = self._var_loop.run(now, move)
-        ahead = self._var_loop.at_end_of(now, move) if move else dispatch.forecast
+    def _devices_changed(self, state: FeederState, authority: Authority) -> bool:
+        """One has come or gone, or a stepper has moved, or gained or lost a direction."""
 
-        escalation = self._tap_loop.escalation(now, ahead)
-        if escalation or self._tap_loop.is_due(now):
-            earlier, move = move, self._tap_loop.run(now, ahead, escalation, decisions)
-            if move or earlier or now.allowance_pu is not self._allowance.granted_pu:
-                now = replace(now, allowance_pu=self._allowance.granted_pu)
-                dispatch = self._var_loop.run(now, move)
+        def seen(state: FeederState, authority: Authority) -> bytes:
+            at, unheld = state.point.positions, authority.free & np.isnan(authority.setpoint_kvar)
+            steppers = at, authority.held, authority.lowest < at, authority.highest > at
+            return np.concatenate([authority.steered, unheld, *steppers]).tobytes()
 
-        limit_kw = self._curtailment.run(now, dispatch.forecast.point.positions, decisions)
-        vars_first = self._curtailment.vars_first(now.time_s)
-        if limit_kw is not None or (vars_first != now.authority.vars_first).any():
-            self._allowance.granted_pu = None  # watts may mend what nothing else could
-            now = replace(
-                now, authority=now.authority.with_vars_first(vars_first), allowance_pu=None
+        cost = self._last and self._last.cost
+        return not cost or seen(state, authority) != seen(cost.response.state, cost.authority)
+
+    def _choose(
+        self, state: FeederState, authority: Authority, cause: str, taps_are_due: bool, now_s: float
+    ) -> Plan:
+        candidates, kept, alone = self._weigh(state, authority, now_s)
+        best = candidates.with_best_vars(candidates.taking_over(kept), authority.free)
+        offers_taps = self._escalates(candidates.cost, kept, best) or taps_are_due
+        if offers_taps:
+            best = candidates.with_best_taps(best)
+            self._borne_kwh = best.score.penalty_kwh
+        plans = [best, candidates.with_best_limit(best)]
+        if authority.may_hand_back:
+            plans = [kept, *plans, alone]
+        elif not self._handed_back:
+            plans = [kept, *plans]
+        chosen = cheapest(*plans)
+
+        self._handed_back = chosen is alone or (self._handed_back and chosen is kept)
+        self._last = Decision(
+            chosen,
+            alone.outcome,
+            candidates.cost,
+            self._history.sun.now,
+            self._history.load.now,
+            candidates.failure,
+        )
+        reason = reasons.Reason.of(self._station, cause, kept, chosen, candidates.failure)
+        return self._carry_out(candidates, kept, chosen, reason, offers_taps, taps_are_due, now_s)
+
+    def _weigh(
+        self, state: FeederState, authority: Authority, now_s: float
+    ) -> tuple[Candidates, Candidate, Candidate]:
+        """What judges this decision's plans; the plan in force; and the empty plan."""
+        station, history, last, ratings = (
+            self._station,
+            self._history,
+            self._last,
+            authority.ratings,
+        )
+        response = Response(
+            station,
+            state,
+            ratings,
+            foresee(
+                station, state, history, np.minimum(station.network.peak_kw, ratings.rating_kva)
+            ),
+            linear_model(station, state, last.cost.response.sensitivity if last else None),
+            history.meter_offset_pu,
+        )
+        empty, positions = left_alone(state, authority), state.point.positions
+        now = replace(
+            in_force(empty, authority, last.chosen.settings if last else None),
+            held=authority.held & (not self._handed_back),
+            positions=self._move.goal(positions) if self._move else positions,
+        )
+        kept = response.respond(now, last.chosen.outcome if last else response.unanswered())
+        if last:  # with no daemon, the steppers that vvcd holds would have gone their own way
+            empty = replace(
+                empty, positions=np.where(now.held, last.alone.point.positions, positions)
             )
-            dispatch = self._var_loop.run(now, move)
+        alone = response.respond(empty, last.alone if last else kept)
+        history.risked.note(furthest_pu(station, alone), now_s)
+        cost = Cost(response, authority, alone, history.risked.most, history.steps_undone)
+        candidates = Candidates(cost, now)
+        return candidates, candidates.priced(now, kept), candidates.priced(empty, alone)
 
-        kvar = self._var_loop.send(now, dispatch, reason, decisions)
-        return Plan(kvar, move, tuple(decisions), escalation, dispatch.curves, vars_first, limit_kw)
+    def _escalates(self, cost: Cost, kept: Candidate, best: Candidate) -> bool:
+        """Even with the best vars, the limits cost a step's price more than they did."""
+        if self._devices_changed(cost.response.state, cost.authority):
+            self._borne_kwh = 0
+        self._borne_kwh = min(self._borne_kwh, best.score.penalty_kwh)
+        pressure_kwh = best.cost_kwh - kept.price_kwh - kept.score.energy_kwh
+        return bool(pressure_kwh - self._borne_kwh > cost.step_kwh.min(initial=np.inf))
+
+    def _carry_out(
+        self,
+        candidates: Candidates,
+        kept: Candidate,
+        chosen: Candidate,
+        reason: reasons.Reason,
+        offers_taps: bool,
+        taps_are_due: bool,
+        now_s: float,
+    ) -> Plan:
+        """This cycle's part of the chosen plan, and its record."""
+        state, authority = candidates.cost.response.state, candidates.cost.authority
+        positions, escalated = state.point.positions, offers_taps and not taps_are_due
+        target = np.where(chosen.settings.held, chosen.settings.positions, positions)
+        is_new = bool((target != kept.settings.positions).any())
+        # An escalation that moves nothing is worth a record only if the present is pressed.
+        side = reason.side(is_new) if escalated and not self._handed_back else None
+        move = Move(target, target != positions, side or reason.code, bool(side), now_s)
+        if is_new:
+            self._move = move if move.moving.any() else None
+        wanted = candidates.on_the_way(chosen, authority.next_positions(positions, target))
+        plan = self._writes(wanted, kept.settings, authority)
+        shown = move if side or taps_are_due or (is_new and not self._handed_back) else None
+        events = reasons.decisions(self._station, state, reason, plan, shown, kept, chosen)
+        return replace(plan, decisions=tuple(events), escalation=side)
+
+    def _writes(self, wanted: Settings, now: Settings, authority: Authority) -> Plan:
+        new = wanted.taken & (wanted.curves.differ(now.curves) | ~now.taken)
+        gains = feedback_of(self._station).gain(wanted.curves)
+        curves = {
+            i: wanted.curves.one(i, ceil(response_s(gains[i])))
+            for i in np.flatnonzero(new & authority.takes_curves).tolist()
+        }
+        fixed, limited = new & ~authority.takes_curves, wanted.limit_kw != now.limit_kw
+        return Plan(
+            kvar=np.where(fixed, wanted.curves.kvar[:, 0], np.nan) if fixed.any() else None,
+            curves=curves,
+            vars_first=np.full(len(new), authority.may_curtail),
+            limit_kw=np.where(limited, wanted.limit_kw, np.nan) if limited.any() else None,
+        )

@@ -4,20 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from vvcd.control.adaptive.allowance import Allowance
-from vvcd.control.adaptive.descent import descend
-from vvcd.control.adaptive.optimiser import Forecast, Optimiser
-from vvcd.control.adaptive.situation import Situation, Sun
-from vvcd.control.cascade import neighbour_moves
+from vvcd.control.adaptive.candidates import Candidates
+from vvcd.control.adaptive.cost import Cost, furthest_pu
+from vvcd.control.adaptive.response import Response, linear_model
+from vvcd.control.adaptive.scenarios import NOW, steady
+from vvcd.control.adaptive.settings import left_alone, without_unfit
 from vvcd.control.plan import Authority
 from vvcd.control.safety.stepper_guard import tap_range
 from vvcd.control.station import Station
+from vvcd.grid.estimate.correction import Correction
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Floats
 from vvcd.values import InverterReading
 
-MARGIN_PU = 0.002  # soft limits give a little, so aim inside the band
-MAX_SEARCHES = 8
+MOST_SEARCHES = 4
 _NO_READING = InverterReading(None, None, (), True, None, None, None, True, True, None, False)
 
 
@@ -29,9 +29,8 @@ def supposed_state(station: Station, load: float, sun: float) -> FeederState:
     point = network.injecting(replace(network.typical, power_kva=power), kw)
     volts = network.flow.solve(point, network.typical_volts)
     zeros, unmeasured = np.zeros(len(volts)), np.full(station.sensors.count, np.nan)
-    return FeederState(
-        point, volts, np.abs(volts), zeros, zeros, kw, 0 * kw, unmeasured, unmeasured > 0
-    )
+    v_pu, used, correction = np.abs(volts), unmeasured > 0, Correction.none(np.abs(volts))
+    return FeederState(point, volts, v_pu, zeros, zeros, kw, 0 * kw, unmeasured, used, correction)
 
 
 def full_authority(station: Station) -> Authority:
@@ -52,7 +51,10 @@ def full_authority(station: Station) -> Authority:
         highest=highest,
         can_lower=movable,
         can_raise=movable,
-        readings=[None] * len(free),
+        readings=[
+            _NO_READING._replace(own_power_factor=each.power_factor) for each in feeder.inverters
+        ],
+        held=np.isin(np.arange(len(movable)), list(station.steppers.values())),
         takes_curves=np.zeros_like(free),
         budget_used=np.zeros(len(free)),
     )
@@ -63,47 +65,20 @@ def best_voltages(station: Station, load: float, sun: float) -> Floats:
 
     As in the daemon, a node that nothing mends does not drag the others out.
     """
-    optimiser = Optimiser(station)
-    now = _situation(station, optimiser, supposed_state(station, load, sun))
-    best = _search(station, optimiser, now)
-    allowance = Allowance(station, optimiser)
-    allowance.review(now, best)
-    if allowance.granted_pu is None:
-        return best.v_pu
-    return _search(station, optimiser, replace(now, allowance_pu=allowance.granted_pu)).v_pu
-
-
-def _situation(station: Station, optimiser: Optimiser, state: FeederState) -> Situation:
-    """With the inverters that the daemon would leave alone on the model's power factor."""
-    readings = [
-        _NO_READING._replace(own_power_factor=each.power_factor)
-        for each in station.feeder.inverters
-    ]
-    authority, own = replace(full_authority(station), readings=readings), optimiser.own_control
-    if left_alone := list(own.better_left_alone(authority)):
-        authority, kw, kvar = authority.without(left_alone), state.kw.copy(), state.kvar.copy()
-        own_kw, own_kvar = own.alone(authority, kw, kvar)
-        kw[left_alone], kvar[left_alone] = own_kw[left_alone], own_kvar[left_alone]
-        at = optimiser.foresee(state, kw, kvar, state.point.positions, state.volts)
-        state = replace(state, point=at.point, volts=at.volts, v_pu=at.v_pu, kw=kw, kvar=kvar)
-    margin_pu, steady = np.full(len(state.v_pu), MARGIN_PU), Sun(state.kw, state.kw)
-    return Situation(station.band, state, authority, margin_pu, steady, steady)
-
-
-def _search(station: Station, optimiser: Optimiser, now: Situation) -> Forecast:
-    authority, moves = now.authority, neighbour_moves(station.network)
-    positions = np.clip(now.positions, authority.lowest, authority.highest)
-    free_of_charge = np.zeros(len(positions))
-    for _ in range(MAX_SEARCHES):
-        best = optimiser.optimise(now, positions)
-        if station.band.holds(best.v_pu) or not authority.can_raise.any():
+    state, authority = supposed_state(station, load, sun), full_authority(station)
+    authority = without_unfit(station, authority)[0]
+    empty, sensitivity = left_alone(state, authority), None
+    settings, scenarios = empty, steady(station, state)
+    for _ in range(MOST_SEARCHES):
+        sensitivity = linear_model(station, state, sensitivity)
+        response = Response(station, state, station.ratings, scenarios, sensitivity, 0 * state.kw)
+        near = response.unanswered()
+        alone = response.respond(empty, near)
+        cost = Cost(response, authority, alone, furthest_pu(station, alone))
+        candidates = Candidates(cost, settings)
+        start = candidates.priced(settings, response.respond(settings, near))
+        settings, best, *_ = candidates.with_best_taps(candidates.taking_over(start))
+        if station.band.holds(best.v_pu[NOW]):
             break
-        state = replace(now.state, point=best.point, volts=best.volts, kvar=best.kvar)
-        now = replace(now, state=state)
-        scenarios = [(1.0, optimiser.program(now, best))]
-        positions = descend(
-            station, moves, authority, best, scenarios, free_of_charge, hysteresis=0
-        )
-        if (positions == best.point.positions).all():
-            break
-    return best
+        state = replace(state, point=best.now, volts=best.volts[NOW])
+    return np.asarray(best.v_pu[NOW])

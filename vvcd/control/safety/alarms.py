@@ -6,7 +6,7 @@ import numpy as np
 
 from vvcd.control.safety.limiter import Limiter
 from vvcd.control.snapshot import Snapshot
-from vvcd.control.station import Station
+from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.values import NOT_ASKED, Alarm, AlarmKind, Event, InverterReading, StepperReading
 
@@ -19,7 +19,13 @@ DELAY_S: dict[AlarmKind, float] = {
     "blind": 30,
 }
 # And how long it must be gone to clear it, for those that could come and go with every poll.
-LINGER_S: dict[AlarmKind, float] = {"out_of_band": 300, "model_mismatch": 300, "budget_spent": 900}
+LINGER_S: dict[AlarmKind, float] = {
+    "out_of_band": 300,
+    "model_mismatch": 300,
+    "budget_spent": 900,
+    "no_plan": 900,
+    "no_room": 1800,
+}
 
 
 class Alarms:
@@ -112,19 +118,28 @@ def mismatches(station: Station, state: FeederState, rejected: np.ndarray) -> It
         yield Alarm(
             "model_mismatch",
             name,
-            f"{name} reads {error} off what the model and the other meters give, and is left out. "
-            "Check its ratios and wiring, and the model near it.",
+            f"{name} reads {error} off what the model and the other meters give, and is left "
+            "out of the estimate. Check its ratios and wiring, and the model near it.",
         )
 
 
-def violation(station: Station, state: FeederState, acting: bool) -> Iterator[Alarm]:
-    band = station.band
-    if not band.holds(state.v_pu):
-        node = int(band.excess_pu(state.v_pu).argmax())
+def violation(snapshot: Snapshot, state: FeederState | None, acting: bool) -> Iterator[Alarm]:
+    """By the estimate and the sensors; with no estimate, by the sensors alone."""
+    station, band = snapshot.station, snapshot.station.band
+    if state:
+        v_pu = band.witnessed_pu(state)
+    else:
+        v_pu = np.full(len(band.low_pu), np.nan)
+        v_pu[station.sensors.nodes] = snapshot.measurements.readings[: len(station.sensors.nodes)]
+    excess_pu = np.fmax(band.excess_pu(v_pu), 0)
+    if excess_pu[node := int(excess_pu.argmax())] > BAND_TOLERANCE_PU:
         name = station.feeder.nodes[node]
         text = (
-            f"Node {name} is at {state.v_pu[node]:.4f} pu, outside "
+            f"Node {name} is at {v_pu[node]:.4f} pu, outside "
             f"{band.low_pu[node]:g} to {band.high_pu[node]:g}"
         )
-        tail = ", and vvcd has not been able to clear it." if acting else "."
-        yield Alarm("out_of_band", name, text + tail)
+        tail = (
+            ", and vvcd has not been able to clear it. If that lasts, check the sensor and the "
+            "feeder there, or add its bus to ignore_buses."
+        )
+        yield Alarm("out_of_band", name, text + (tail if acting and state else "."))

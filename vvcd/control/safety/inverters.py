@@ -82,11 +82,9 @@ class Inverters:
                 room.setpoint_kvar[i] = reading.setpoint_kvar
         return room
 
-    def better_free(self, plan: Plan, snapshot: Snapshot) -> Iterator[str]:
-        """Those that the plan leaves alone, and those that need a curve and may not have one."""
-        for name, i in self._station.inverters.items():
-            if i in plan.left_alone or self._is_without_curve(name, snapshot):
-                yield name
+    def without_curves(self, snapshot: Snapshot) -> Iterator[str]:
+        """Those that need a curve and may not have one."""
+        return (name for name in self._station.inverters if self._is_without_curve(name, snapshot))
 
     def _is_without_curve(self, name: str, snapshot: Snapshot) -> bool:
         """Its curves are spent, and what it has is from before a crash or a change of feeder."""
@@ -114,7 +112,8 @@ class Inverters:
                 continue
             steering = self._steering(name, wishes.get((name, False)), authority, now_s)
             if steering and steering.action == "vars":
-                lowest, highest = limits_kvar[steering.vars_first]
+                # Watts may give way to absorb. Nothing is gained by doing so to inject.
+                lowest, highest = limits_kvar[steering.vars_first][0], limits_kvar[False][1]
                 kvar = min(max(steering.value, lowest[i]), highest[i])
                 steering = steering._replace(value=float(kvar))
             limit = self._limit(name, wishes.get((name, True)), reading, now_s)
@@ -160,11 +159,14 @@ class Inverters:
         return None
 
     def _admits(self, i: int, curve: Curve, authority: Authority) -> bool:
-        ratings = authority.ratings
+        ratings, reading = authority.ratings, authority.readings[i]
         return bool(
-            authority.free[i]
+            reading
+            and authority.free[i]
             and authority.takes_curves[i]
-            and within_ranges(curve, ratings.inject_kvar[i], ratings.absorb_kvar[i])
+            and within_ranges(
+                curve, ratings.inject_kvar[i], ratings.absorb_kvar[i], reading.takes_deadband
+            )
             and feedback_of(self._station).is_stable(i, curve)
         )
 

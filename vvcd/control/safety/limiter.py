@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from vvcd.control.plan import Authority, Plan
 from vvcd.control.safety.failures import MANY_FAILURES, Failures
 from vvcd.control.safety.following import Following
@@ -94,7 +96,13 @@ class Limiter:
         lowest, highest, can_lower, can_raise = self._steppers.room(
             snapshot, state, acting, refused
         )
+        held = np.zeros(len(lowest), dtype=bool)
+        for name, i in snapshot.station.steppers.items():
+            is_ours = name in snapshot.trusted and name not in refused
+            held[i] = is_ours or self.leases.running(name, snapshot.now_s)
         return Authority(
+            held=held,
+            may_curtail=snapshot.station.site.control.curtail,
             acting=acting,
             ratings=snapshot.ratings,
             lowest=lowest,
@@ -138,7 +146,8 @@ class Limiter:
             *self.handed_back,
             *self._long_doubted(snapshot.now_s),
             *(name for name in self.barred if not self._is_anothers(name)),
-            *self.inverters.better_free(plan, snapshot),
+            *plan.left_alone,
+            *self.inverters.without_curves(snapshot),
             *(name for name, reading in snapshot.trusted.items() if _has_stale_curve(reading)),
         ]
 

@@ -54,7 +54,8 @@ class Pilot:
         if not (starting := self._cold_load.starting(now_s)):
             return self._plan(state, authority, due, now_s)
         plan = self._plan(state, authority.without(starting), due, now_s)
-        return replace(plan, left_alone={**plan.left_alone, **starting})
+        names = {name: starting[i] for name, i in self._aim.inverters.items() if i in starting}
+        return replace(plan, left_alone={**plan.left_alone, **names})
 
     def _plan(self, state: FeederState, authority: Authority, due: set[Loop], now_s: float) -> Plan:
         if not (restoration := self._restoration):

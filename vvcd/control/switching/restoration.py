@@ -127,4 +127,5 @@ def narrowed(authority: Authority, positions: Ints, down: Bools, up: Bools) -> A
         highest=np.where(up, authority.highest, positions),
         can_lower=authority.can_lower & down,
         can_raise=authority.can_raise & up,
+        may_hand_back=False,
     )

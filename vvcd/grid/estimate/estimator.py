@@ -12,6 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from vvcd.errors import NoSolutionError
+from vvcd.grid.estimate.correction import Correction, Corrector
 from vvcd.grid.estimate.evidence import Evidence
 from vvcd.grid.estimate.fit import Fit, Screen
 from vvcd.grid.estimate.sensors import Sensors
@@ -58,6 +59,7 @@ class FeederState:
     kvar: Floats
     residual: Floats  # each reading less its estimate
     used: Bools  # the readings that went into the estimate
+    correction: Correction  # what the voltage sensors read beyond it
 
 
 class Estimator:
@@ -68,6 +70,7 @@ class Estimator:
         self._network, self._sensors = network, sensors
         self._is_voltage = np.arange(sensors.count) < sensors.voltage_count
         self.screen = Screen(block, self._is_voltage)
+        self._corrector = Corrector(network, sensors)
         zones = network.zones
         loaded = np.unique(zones.of_leg[network.feeder.legs.is_load])
         zone_phase = np.zeros(zones.count, dtype=np.intp)
@@ -98,13 +101,13 @@ class Estimator:
         self._fit_for: tuple[bytes, float] | None = None
         self._unscreened: Fit | None = None
 
-    def update(self, seen: Measurements, learn: bool = True) -> FeederState:
+    def update(self, seen: Measurements, learn: bool = True, now_s: float = 0) -> FeederState:
         """Raises NoSolutionError if no state fits the readings.
 
         Without `learn`, the residuals are not taken for the sensors' scatter.
         """
         try:
-            return self._update(seen, learn)
+            return self._update(seen, learn, now_s)
         except NoSolutionError:
             self._reset()
             raise
@@ -122,7 +125,7 @@ class Estimator:
         per_step = self._slopes[self._steppers]
         return Evidence(self._network, self._sensors, point, self._volts, fit, error, per_step)
 
-    def _update(self, seen: Measurements, learn: bool) -> FeederState:
+    def _update(self, seen: Measurements, learn: bool, now_s: float) -> FeederState:
         network, screen, x = self._network, self.screen, self._x
         lost, lost_stepper = np.isnan(seen.kw), np.isnan(seen.positions)
         self._mean[self._steppers] = np.where(
@@ -167,6 +170,8 @@ class Estimator:
         v_pu[self._sensors.ends[:, metered]] += real * left
         if learn:
             self._learn_scatter(fit.freedom[metered], left, 1 - real)
+        voltages = slice(self._sensors.voltage_count)
+        believed = np.where(screen.frozen, np.nan, residual)[voltages]
         return FeederState(
             point=self._point(nearest, output_kva),
             volts=volts,
@@ -177,6 +182,9 @@ class Estimator:
             kvar=output_kva.imag,
             residual=residual,
             used=fit.used,
+            correction=self._corrector.update(
+                believed, fit.used[voltages], solved_pu + step_pu, now_s
+            ),
         )
 
     def _solvable(self, x: Floats) -> Floats:

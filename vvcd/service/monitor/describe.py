@@ -38,7 +38,7 @@ def describe(
 def voltage_profile(controller: Controller) -> Profile:
     view = controller.view
     station = view.snapshot.station if view else controller.station
-    v_pu = view.state.v_pu if view and view.state else None
+    v_pu = station.band.witnessed_pu(view.state) if view and view.state else None
     return Profile(controller.normal, station, controller.switches, v_pu)
 
 
@@ -85,12 +85,13 @@ def _estimate(view: View) -> Estimate | None:
     if not (state and authority):
         return None
     watched, flow = station.band.watched, station.network.flow
-    excess_pu = float(station.band.excess_pu(state.v_pu).max())
+    v_pu = station.band.witnessed_pu(state)
+    excess_pu = float(station.band.excess_pu(v_pu).max())
     lowest, highest = authority.limits_kvar(state.kw)
     drawn_kw = flow.drawn_kva(state.point, state.volts).real
     return Estimate(
-        lowest=node_voltage(station, state.v_pu, watched[state.v_pu[watched].argmin()]),
-        highest=node_voltage(station, state.v_pu, watched[state.v_pu[watched].argmax()]),
+        lowest=node_voltage(station, v_pu, watched[v_pu[watched].argmin()]),
+        highest=node_voltage(station, v_pu, watched[v_pu[watched].argmax()]),
         violation_pu=excess_pu if excess_pu > BAND_TOLERANCE_PU else 0.0,
         uncertainty_pu=float(state.uncertainty_pu[watched].max()),
         loss_kw=float(flow.loss_kw(state.volts, state.point.positions)),

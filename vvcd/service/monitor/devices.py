@@ -60,11 +60,9 @@ def _note(limiter: Limiter, view: View, name: str) -> str:
         return limiter.barred[name][1]
     if name in limiter.handed_back:
         return f"handed back, as {limiter.handed_back[name].why}"
-    if not isinstance(reading := snapshot.trusted.get(name), InverterReading):
-        return ""
-    if not reading.running:
+    if isinstance(reading := snapshot.trusted.get(name), InverterReading) and not reading.running:
         return "not running"
-    return view.plan.left_alone.get(snapshot.station.inverters[name], "") if view.plan else ""
+    return view.plan.left_alone.get(name, "") if view.plan else ""
 
 
 def _values(controller: Controller, view: View, name: str, now_s: float) -> Fields:

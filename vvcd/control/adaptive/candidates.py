@@ -1,0 +1,164 @@
+"""The few whole plans that a decision chooses among."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from vvcd.control.adaptive.cost import Cost, Score
+from vvcd.control.adaptive.improve import Freedom, Improvement
+from vvcd.control.adaptive.response import Outcome
+from vvcd.control.adaptive.scenarios import NOW
+from vvcd.control.adaptive.settings import Settings
+from vvcd.control.adaptive.shaping import Shapes
+from vvcd.errors import NoSolutionError
+from vvcd.grid.model import Bools, Ints
+
+MOST_ROUNDS = 5  # of improvement, from one start
+CAUSES = 0.3  # of the strongest inverter's effect on a node: such inverters share a limit on watts
+
+
+class Candidate(NamedTuple):
+    settings: Settings
+    outcome: Outcome
+    score: Score
+    price_kwh: float
+
+    @property
+    def cost_kwh(self) -> float:
+        return self.score.total_kwh + self.price_kwh
+
+
+def cheapest(*candidates: Candidate) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.cost_kwh)
+
+
+class Candidates:
+    """`now` is the plan in force."""
+
+    def __init__(self, cost: Cost, now: Settings) -> None:
+        self.cost, self._now = cost, now
+        self._response, self._authority = cost.response, cost.authority
+        self._shapes = Shapes(cost.response.station, cost.authority)
+        self.failure = ""  # why a search broke off
+
+    def priced(self, settings: Settings, outcome: Outcome) -> Candidate:
+        price_kwh = self.cost.price_kwh(settings, outcome, self._now)
+        return Candidate(settings, outcome, self.cost.score(outcome), price_kwh)
+
+    def judge(self, settings: Settings, near: Candidate) -> Candidate:
+        positions = np.where(settings.held, settings.positions, near.outcome.point.positions)
+        outcome = self._response.respond(replace(settings, positions=positions), near.outcome)
+        return self.priced(settings, outcome)
+
+    def taking_over(self, kept: Candidate) -> Candidate:
+        """The plan in force, with vvcd holding all that it may, and with no limit on watts."""
+        settings, authority, outcome = kept.settings, self._authority, kept.outcome
+        new = authority.free & ~settings.taken
+        if not (new.any() or (authority.held & ~settings.held).any() or is_limited(settings)):
+            return kept
+        shapes = self._shapes.of(settings, outcome.output_kva[NOW].imag)
+        settings = replace(
+            self._shapes.apply(settings, new, shapes, outcome.own_pu),
+            held=authority.held,
+            vars_first=settings.vars_first | (new & authority.may_curtail),
+            limit_kw=np.full(len(new), np.inf),
+        )
+        return self.judge(settings, kept)
+
+    def with_best_vars(self, start: Candidate, free: Bools) -> Candidate:
+        positions = start.settings.positions
+        return cheapest(
+            start, *self._improved(start, Freedom(free, positions, positions, positions))
+        )
+
+    def with_best_taps(self, start: Candidate) -> Candidate:
+        """Each setting of the taps comes with its own best vars."""
+        authority, positions = self._authority, self._response.state.point.positions
+        if (authority.lowest == authority.highest).all():
+            return start
+        freedom = Freedom(authority.free, authority.lowest, authority.highest, positions)
+        return cheapest(start, *self._improved(start, freedom))
+
+    def with_best_limit(self, start: Candidate) -> Candidate:
+        """The inverters that raise the most pressed node all get one share of their peak output."""
+        station, limits = self._response.station, start.score.limits
+        is_high = (limits.side > 0) & (limits.column < len(station.feeder.nodes))
+        penalty_kwh = limits.penalty_kwh * is_high
+        able = np.array([bool(r and r.takes_limit) for r in self._authority.readings], dtype=bool)
+        if not (self._authority.may_curtail and penalty_kwh.any()):
+            return start
+        groups, node = station.groups, limits.column.flat[penalty_kwh.argmax()]
+        effect = self._response.sensitivity.voltage[groups.count + groups.of_inverter, node]
+        if not (causes := able & start.settings.taken & (effect > CAUSES * effect.max())).any():
+            return start
+        tried = [start]
+
+        def cost_kwh(share: float) -> float:
+            limit_kw = np.where(causes, share * station.network.peak_kw, np.inf)
+            tried.append(self.judge(replace(start.settings, limit_kw=limit_kw), cheapest(*tried)))
+            return tried[-1].cost_kwh
+
+        most = (start.outcome.output_kva.real[:, causes] / station.network.peak_kw[causes]).max()
+        minimize_scalar(cost_kwh, bounds=(0, most), method="bounded", options={"xatol": 0.005})
+        return cheapest(*tried)
+
+    def on_the_way(self, chosen: Candidate, next_positions: Ints) -> Settings:
+        """What the inverters get in this cycle, as the taps take one step in each.
+
+        New curves wait for the taps if that is the safer order. Fixed vars suit each step.
+        """
+        settings, now, authority = chosen.settings, self._now, self._authority
+        positions = self._response.state.point.positions
+        if (settings.positions == positions).all():
+            return settings
+        waiting = authority.takes_curves & now.taken & settings.curves.differ(now.curves)
+        if waiting.any():
+            later = settings.with_curves(waiting, now.curves, now.later_kvar)
+            taps_first = self.judge(replace(later, positions=next_positions), chosen)
+            curves_first = self.judge(replace(settings, positions=positions), chosen)
+            if taps_first.score.penalty_kwh < curves_first.score.penalty_kwh:
+                settings = later
+        fixed = authority.free & ~authority.takes_curves
+        if (next_positions == settings.positions).all() or not fixed.any():
+            return settings
+        midway = self.judge(replace(settings, positions=next_positions), chosen)
+        return self.with_best_vars(midway, fixed).settings
+
+    def _improved(self, start: Candidate, freedom: Freedom) -> Iterator[Candidate]:
+        """Go on while the program expects to gain more than its writes would cost.
+
+        Each round may move the taps half as far as the one before.
+        """
+        at, cost = start, self.cost
+        for _ in range(MOST_ROUNDS):
+            try:
+                found = Improvement(cost, self._shapes, freedom, at.settings, at.outcome, at.score)
+                unpaid = found.changed & ~at.settings.curves.differ(self._now.curves)
+                if found.gain_kwh <= cost.writing_kwh(unpaid) + cost.least_kwh:
+                    return
+                for share in 1, 1 / 3, 1 / 9:  # a step may overshoot a knee or a limit
+                    better = self.judge(found.plan(share), at)
+                    positions = better.settings.positions
+                    reach = np.abs(positions - at.settings.positions).max(initial=0)
+                    if reach or better.score.total_kwh < at.score.total_kwh:
+                        break
+                else:
+                    return
+            except NoSolutionError as error:
+                self.failure = str(error).rstrip(".")
+                return
+            yield better
+            gain_kwh, at = at.score.total_kwh - better.score.total_kwh, better
+            if not reach and gain_kwh < cost.writing_kwh(found.changed):
+                return
+            freedom = freedom._replace(
+                lowest=np.maximum(freedom.lowest, positions - reach // 2),
+                highest=np.minimum(freedom.highest, positions + reach // 2),
+            )
+
+
+def is_limited(settings: Settings) -> bool:
+    return bool(np.isfinite(settings.limit_kw).any())

@@ -1,0 +1,208 @@
+"""What a plan costs: one number, in kWh.
+
+Prices and penalties are shares of the station's stake, so that one set serves every feeder.
+"""
+
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from vvcd.control.adaptive.history import HORIZON_H
+from vvcd.control.adaptive.response import Outcome, Response
+from vvcd.control.adaptive.scenarios import NOW, RISK, TIME
+from vvcd.control.adaptive.settings import Settings
+from vvcd.control.plan import Authority
+from vvcd.control.station import Station
+from vvcd.grid.model import Bools, Floats, Ints
+
+# Prices, in hours of the stake. Those of writes are for all the inverters together.
+TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012
+CURVE_PRICE_H, SET_POINT_PRICE_H = 0.004, 0.0002
+LOST_WATT = 2.0  # times what it would cost as loss
+
+# A node is kept inside the band by what it may drift between polls, and by its uncertainty.
+DRIFT_PU, SIGMAS = 0.002, 2
+STIFF_PU = 0.08  # a node that all the devices together move by less gets less, in proportion
+
+# A penalty grows with the square of the excess up to a knee, and in proportion beyond, so that one
+# far node cannot outweigh all the others. Each is given as its knee, and its stakes at the knee.
+BAND = 0.003, 0.27  # in pu. A node with a wider margin has its knee at the band's edge
+RATING = 0.02, 0.4  # as a share of the rating
+HEAD = 0.01, 0.001  # as a share of the feeder's peak
+# What it counts for, as RISK does, to go further out of band than with no daemon.
+HARM_NOW, HARM_LATER = 10, 0.02
+MOST_FLOWS = 24  # only so many ratings count: those that are most pressed
+
+
+def prices_kwh(station: Station) -> tuple[float, float]:
+    """Of a tap step and of a capacitor switch."""
+    control = station.site.control
+    tap, capacitor = control.tap_price_kwh, control.capacitor_price_kwh
+    return (
+        TAP_PRICE_H * station.stake_kw if tap is None else tap,
+        CAPACITOR_PRICE_H * station.stake_kw if capacitor is None else capacitor,
+    )
+
+
+def furthest_pu(station: Station, outcome: Outcome) -> Floats:
+    """How far any node goes above the band in any scenario, and below it."""
+    band, both_pu = station.band, np.array([outcome.v_pu, outcome.v_pu + outcome.correction_pu])
+    return np.array([(both_pu - band.high_pu).max(), (band.low_pu - both_pu).max()])
+
+
+class Limits(NamedTuple):
+    """Soft limits on voltages and on vars, as scenarios x limits."""
+
+    excess: Floats  # negative inside the limit
+    knee: Floats
+    at_knee_kwh: Floats
+    column: Ints  # of `Sensitivity.watched`
+    side: Floats  # 1 for an upper limit, and -1 for a lower
+
+    @property
+    def penalty_kwh(self) -> Floats:
+        knees = self.excess / self.knee
+        curved = knees.clip(0, 1)
+        return np.asarray(self.at_knee_kwh * curved * (2 * knees - curved))
+
+    @property
+    def keys(self) -> Ints:
+        """Equal for the same limit on the same node or flow, in any outcome."""
+        return self.column * self.column.size + np.arange(self.column.size).reshape(len(RISK), -1)
+
+
+class Score(NamedTuple):
+    """What an outcome costs, before the price of getting there."""
+
+    energy_kwh: float  # the objective, with the watts that are lost
+    penalty_kwh: float
+    limits: Limits
+
+    @property
+    def total_kwh(self) -> float:
+        return self.energy_kwh + self.penalty_kwh
+
+
+class Cost:
+    def __init__(
+        self,
+        response: Response,
+        authority: Authority,
+        alone: Outcome,
+        risked_pu: Floats,
+        steps_undone: float = 0,
+    ) -> None:
+        """`alone` is the empty plan's outcome, and `risked_pu` its worst recent `furthest_pu`.
+
+        Steps that were undone did not last through the horizon, so each makes the next dearer.
+        """
+        self.response, self.authority = response, authority
+        self._station = station = response.station
+        self.stake_kwh = HORIZON_H * station.stake_kw
+        self.least_kwh = SET_POINT_PRICE_H * station.stake_kw  # a smaller gain is no gain
+        tap_kwh, capacitor_kwh = prices_kwh(station)
+        self.step_kwh = np.where(station.network.is_capacitor, capacitor_kwh, tap_kwh)
+        self.step_kwh *= 1 + steps_undone
+        self.margin_pu = self._margin_pu()
+        self._limit_pu = self._voltage_limits(alone, risked_pu)
+        self._most_kvar = self._flow_limits(alone)
+
+    def score(self, outcome: Outcome) -> Score:
+        flow, objective = self._station.network.flow, self._station.site.control.objective
+        lost_kw = (self.response.scenarios.sun_kw - outcome.output_kva.real).sum(axis=1)
+        power_kw = flow.objective_kw(outcome.point, outcome.volts, objective) + LOST_WATT * lost_kw
+        limits = self.limits(outcome)
+        return Score(HORIZON_H * float(TIME @ power_kw), float(limits.penalty_kwh.sum()), limits)
+
+    def price_kwh(self, settings: Settings, outcome: Outcome, now: Settings) -> float:
+        """Of the steps and writes that lead from the plan in force, `now`, to `settings`.
+
+        A device that is handed back also pays for the way back, and a stepper for its own steps.
+        """
+        authority = self.authority
+        steps = np.abs(outcome.point.positions - self.response.state.point.positions)
+        steps += (authority.held & ~settings.held) * (1 + now.held)
+        rewritten = settings.curves.differ(now.curves) | (settings.taken != now.taken)
+        writing_kwh = self.writing_kwh(rewritten | (settings.limit_kw != now.limit_kw))
+        unheld_kwh = 2 * self.writing_kwh(authority.steered & ~settings.taken, spent=0)
+        return float(steps @ self.step_kwh) + writing_kwh + unheld_kwh
+
+    def writing_kwh(self, inverters: Bools, spent: float | None = None) -> float:
+        """A curve gets dearer as its inverter's budget runs out."""
+        authority, rating_kva = self.authority, self._station.network.rating_kva
+        left = 1 - np.minimum(authority.budget_used if spent is None else spent, 0.9)
+        price_h = np.where(authority.takes_curves, CURVE_PRICE_H / left**2, SET_POINT_PRICE_H)
+        shares = inverters * rating_kva / (rating_kva.sum() or 1)
+        return self._station.stake_kw * float(price_h @ shares)
+
+    def limits(self, outcome: Outcome, inputs: Floats | None = None) -> Limits:
+        """With `inputs`, as the linear model has them after that change."""
+        v_pu, kvar = outcome.v_pu, outcome.flows_kva.imag
+        if inputs is not None:
+            change = inputs @ self.response.sensitivity.watched
+            v_pu, kvar = v_pu + change[:, : v_pu.shape[1]], kvar + change[:, v_pu.shape[1] :]
+        excess, knee, stakes, column, side = np.dstack(
+            [self._on_voltages(v_pu, outcome.correction_pu), self._on_flows(kvar)]
+        )
+        return Limits(excess, knee, stakes * self.stake_kwh, column.astype(np.intp), side)
+
+    def _margin_pu(self) -> Floats:
+        station, band, network = self._station, self._station.band, self._station.network
+        rating_kva = station.groups.total(network.rating_kva)
+        spans = np.concatenate([rating_kva, 0 * rating_kva, network.highest - network.lowest])
+        share = np.minimum(np.abs(spans @ self.response.sensitivity.voltage) / STIFF_PU, 1)
+        margin_pu = share * (DRIFT_PU + SIGMAS * self.response.state.uncertainty_pu)
+        widest_pu = (band.high_pu - band.low_pu) / 3
+        return np.asarray(np.minimum(margin_pu + station.site.control.margin_pu, widest_pu))
+
+    def _outwards_pu(self, v_pu: Floats, correction_pu: Floats) -> Floats:
+        """Scenarios x sides x nodes: by estimate or sensor, the highest and the negated lowest."""
+        order = self._station.watched_by_zone.order
+        v_pu, correction_pu = v_pu.take(order, axis=1), correction_pu.take(order, axis=1)
+        return np.stack([v_pu + correction_pu.clip(0), -v_pu - correction_pu.clip(max=0)], axis=1)
+
+    def _voltage_limits(self, alone: Outcome, risked_pu: Floats) -> Floats:
+        """Scenarios x 2 x sides x nodes: where the margin begins, and where harm does.
+
+        Now, a node may be as far out as with no daemon. In what may come, it may go as far out as
+        the worst node might have gone of late.
+        """
+        band, order = self._station.band, self._station.watched_by_zone.order
+        edge_pu, margin_pu = np.array([band.high_pu, -band.low_pu])[:, order], self.margin_pu[order]
+        alone_pu = self._outwards_pu(alone.v_pu, alone.correction_pu) - edge_pu
+        alone_pu[NOW + 1 :] = risked_pu[:, None]
+        harm_pu = edge_pu + np.maximum(alone_pu, -np.minimum(margin_pu, BAND[0]) / 2)
+        return np.stack(np.broadcast_arrays(edge_pu - margin_pu, harm_pu), axis=1)
+
+    def _on_voltages(self, v_pu: Floats, correction_pu: Floats) -> Floats:
+        """The fields of Limits, for the worst node of each zone."""
+        beyond_pu = self._outwards_pu(v_pu, correction_pu)[:, None] - self._limit_pu
+        excess_pu, nodes = self._station.watched_by_zone.worst(beyond_pu)
+        knee_pu = np.maximum(self.margin_pu[nodes] * [[[1]], [[0]]], BAND[0])
+        harm = np.where(np.arange(len(RISK)) == NOW, HARM_NOW, HARM_LATER)
+        stakes = BAND[1] * np.column_stack([RISK, harm])[..., None, None]
+        fields = np.broadcast_arrays(excess_pu, knee_pu, stakes, nodes, [[1], [-1]])
+        return np.reshape(fields, (len(fields), len(RISK), -1))
+
+    def _flow_limits(self, alone: Outcome) -> Floats:
+        """The vars that each rating, and the head, have room for; or that they carry anyway."""
+        loading, factor = self._station.loading, self._station.site.control.head_power_factor
+        rating_kva = loading.rating_kva * np.abs(alone.volts[:, loading.nodes])
+        rated_kvar = np.sqrt(np.maximum(rating_kva**2 - alone.flows_kva.real[:, :-1] ** 2, 0))
+        load_kw = alone.flows_kva.real[:, -1] + alone.output_kva.real.sum(axis=1)
+        most_kvar = np.column_stack([rated_kvar, load_kw * sqrt(1 - factor**2) / factor])
+        return np.asarray(np.maximum(most_kvar, np.abs(alone.flows_kva.imag)))
+
+    def _on_flows(self, kvar: Floats) -> Floats:
+        """The fields of Limits."""
+        station, excess_kvar = self._station, np.abs(kvar) - self._most_kvar
+        knee_kvar = np.append(
+            RATING[0] * station.loading.rating_kva, HEAD[0] * station.network.peak_kva
+        )
+        flows = np.argsort(-(excess_kvar / knee_kvar).max(axis=0))[:MOST_FLOWS]
+        stakes = np.outer(RISK, np.where(flows < len(knee_kvar) - 1, RATING[1], HEAD[1]))
+        column, side = len(station.feeder.nodes) + flows, np.sign(kvar[:, flows])
+        return np.array(
+            np.broadcast_arrays(excess_kvar[:, flows], knee_kvar[flows], stakes, column, side)
+        )

@@ -1,0 +1,81 @@
+"""What the feeder has done of late."""
+
+from math import exp, inf
+
+import numpy as np
+
+from vvcd.control.curves import feedback_of
+from vvcd.control.plan import Authority
+from vvcd.control.station import Station
+from vvcd.grid.estimate.correction import LEVEL_S, average
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.model import Floats, Ints
+
+# A spell of weather, or a level of load, lasts about this long. So a change must earn its price
+# within it, and what happened before it is forgotten.
+HORIZON_H = 2.0
+SWING_MEMORY_S = 900  # the load's extremes fade sooner, as it follows the hour and does not return
+RAMP_MEMORY_S = 1800
+
+
+class Extremes:
+    """Of some quantities: the least and the most, which fade towards the present, and the ramps."""
+
+    def __init__(self, poll_s: float, memory_s: float = 3600 * HORIZON_H) -> None:
+        self._memory_s, self._poll_s, self._noted_s = memory_s, poll_s, -inf
+        self.now = self.least = self.most = self._rise = np.zeros(())
+        self._steepest = 0.0  # of their sum, in one poll
+
+    def note(self, values: Floats, now_s: float) -> None:
+        after_s, self._noted_s = now_s - self._noted_s, now_s
+        self._rise, self.now = (values - self.now) / max(after_s / self._poll_s, 1), values
+        fade = exp(-after_s / self._memory_s)
+        self.least = values + fade * np.minimum(self.least - values, 0)
+        self.most = values + fade * np.maximum(self.most - values, 0)
+        self._steepest = max(abs(self._rise.sum()), self._steepest * exp(-after_s / RAMP_MEMORY_S))
+
+    def next(self, way: int) -> Floats:
+        """After one more poll up (1) or down (-1): towards the extreme, or on along a ramp."""
+        gap = (self.most if way > 0 else self.least) - self.now
+        ahead = way * np.maximum(way * gap, way * self._rise)
+        return np.asarray(self.now + ahead * min(self._steepest / (abs(ahead.sum()) + 1e-9), 1))
+
+
+class History:
+    """`sun` outlives a change of configuration, as the weather does."""
+
+    def __init__(self, station: Station, sun: Extremes) -> None:
+        poll_s, self._station, self.sun = station.site.control.poll_s, station, sun
+        self.load = Extremes(poll_s, SWING_MEMORY_S)  # as a share of the peak
+        self.risked = Extremes(poll_s)  # how far above the band no daemon might go, and below
+        self._offset_pu = np.full(len(station.feeder.inverters), np.nan)
+        self._steps = np.zeros((2, len(station.feeder.steppers)))  # up, and down
+        self._positions: Ints | None = None
+        self._noted_s = -inf
+
+    @property
+    def meter_offset_pu(self) -> Floats:
+        """What each inverter reads beyond the corrected estimate."""
+        return np.where(np.isnan(self._offset_pu), 0, self._offset_pu)
+
+    @property
+    def steps_undone(self) -> float:
+        """vvcd's steps that it took back again, and so did not last through the horizon."""
+        return float(self._steps.min(axis=0).sum())
+
+    def note(self, state: FeederState, authority: Authority, sun_kw: Floats, now_s: float) -> None:
+        station, positions = self._station, state.point.positions
+        after_s, self._noted_s = now_s - self._noted_s, now_s
+        self.sun.note(sun_kw, now_s)
+        load_kw = state.point.power_kva.real @ station.feeder.legs.is_load
+        self.load.note(load_kw / max(station.network.load_kva.real.sum(), 1e-9), now_s)
+
+        read_pu = np.array([r and r.own_pu for r in authority.readings], dtype=float)
+        read_pu -= feedback_of(station).at_inverters(state.v_pu + state.correction.now_pu)
+        self._offset_pu = average(self._offset_pu, read_pu, after_s / LEVEL_S)
+
+        self._steps *= exp(-after_s / (3600 * HORIZON_H))
+        if self._positions is not None and authority.acting:
+            moved = (positions - self._positions) * authority.held
+            self._steps += np.maximum([moved, -moved], 0)
+        self._positions = positions

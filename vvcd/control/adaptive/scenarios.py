@@ -1,0 +1,53 @@
+"""What may happen before a plan can be changed. Curves answer to it, and taps do not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vvcd.control.adaptive.history import History
+from vvcd.control.station import Station
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.model import Floats, Phasors
+
+# For each: the share of the time that it stands for, and what leaving the band in it counts for.
+# That is little in all but the present, as the others may not come, and would soon be mended.
+_SCENARIOS = {
+    "now": (0.6, 1),
+    "bright": (0.15, 0.002),  # the brightest recent sun, on the lightest load
+    "dull": (0.15, 0.002),
+    "brightening": (0.05, 0.005),  # one more poll of the steepest recent ramp
+    "clouding": (0.05, 0.005),
+    "clear sky": (0, 0.002),
+    "no sun": (0, 0.0004),
+}
+NAMES = tuple(_SCENARIOS)
+NOW, BRIGHT, DULL, *_, GONE = range(len(NAMES))
+TIME, RISK = np.array(list(_SCENARIOS.values())).T
+
+LOAD_SWING = 0.03  # of the peak load: it may go this far beyond its recent extremes
+OVERCAST = 0.1  # of the clear sky's light: what the thickest cloud lets through
+
+
+@dataclass(frozen=True, eq=False)
+class Scenarios:
+    """Each array has a row for each of NAMES."""
+
+    power_kva: Phasors  # by leg, with no inverter
+    sun_kw: Floats  # what each inverter could give
+
+
+def foresee(station: Station, state: FeederState, history: History, most_kw: Floats) -> Scenarios:
+    """vvcd has no clock for the sun, so the clear sky is judged from the light that there is."""
+    sun, load = history.sun, history.load
+    clear_kw = np.maximum(np.minimum(sun.now / OVERCAST, most_kw), sun.now)
+    suns = sun.now, sun.most, sun.least, sun.next(1), sun.next(-1), clear_kw, OVERCAST * clear_kw
+    lightest, heaviest = load.least - LOAD_SWING, load.most + LOAD_SWING
+    loads = load.now, lightest, heaviest, load.next(-1), load.next(1), load.now, load.now
+    more_kva = np.outer(np.array(loads) - load.now, station.network.load_kva)
+    return Scenarios(steady(station, state).power_kva + more_kva, np.clip(suns, 0, clear_kw))
+
+
+def steady(station: Station, state: FeederState) -> Scenarios:
+    """With nothing to expect but the present."""
+    power_kva = station.network.injecting(state.point, 0 * state.kw).power_kva
+    return Scenarios(np.tile(power_kva, (len(NAMES), 1)), np.tile(state.kw, (len(NAMES), 1)))

@@ -1,0 +1,131 @@
+"""A whole plan: what each device is to do. And what the devices do now, or would if left alone."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from math import sqrt
+
+import numpy as np
+
+from vvcd.control.adaptive.scenarios import NAMES
+from vvcd.control.curves import Curves
+from vvcd.control.plan import Authority
+from vvcd.control.station import Station
+from vvcd.grid.estimate.estimator import FeederState
+from vvcd.grid.model import Bools, Floats, Ints
+from vvcd.values import Curve, InverterReading
+
+METER_ERROR = 0.01  # an inverter that reads this near its rating, or a limit, may be at it
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    # By stepper.
+    held: Bools  # the others follow their own control
+    positions: Ints  # of those that are held
+    set_pu: Floats  # the set voltage of one that is not; NaN for its owner's
+    # By inverter.
+    taken: Bools  # it follows vvcd; the others, their owners
+    curves: Curves  # fixed vars are a level one
+    later_kvar: Floats  # scenarios x inverters: what vvcd's next polls would add to fixed vars
+    power_factor: Floats  # of one that holds that; else 1
+    vars_first: Bools
+    limit_kw: Floats  # infinite for none
+
+    def with_curves(self, inverters: Bools, curves: Curves, later_kvar: Floats) -> "Settings":
+        return replace(
+            self,
+            taken=self.taken | inverters,
+            curves=curves.where(inverters, self.curves),
+            later_kvar=np.where(inverters, later_kvar, self.later_kvar),
+            power_factor=np.where(inverters, 1, self.power_factor),
+        )
+
+
+def left_alone(state: FeederState, authority: Authority) -> Settings:
+    """The empty plan, which is the feeder with no daemon. Vars that nothing explains stay."""
+    readings, positions = authority.readings, state.point.positions
+    unknown = np.array([reading is None for reading in readings], dtype=bool)
+    own_curves = Curves.of([reading and reading.own_curve for reading in readings])
+    return Settings(
+        held=np.zeros(len(positions), dtype=bool),
+        positions=positions,
+        set_pu=np.full(len(positions), np.nan),
+        taken=np.zeros_like(unknown),
+        curves=Curves.level(state.kvar).where(unknown, own_curves),
+        later_kvar=np.zeros((len(NAMES), len(readings))),
+        power_factor=np.array([(r and r.own_power_factor) or 1 for r in readings], dtype=float),
+        vars_first=_marks(r and r.own_vars_first for r in readings),
+        limit_kw=np.full(len(readings), np.inf),
+    )
+
+
+def in_force(alone: Settings, authority: Authority, last: Settings | None) -> Settings:
+    """As the devices report it. `last` has what they cannot: a curve that is still on its way."""
+    readings = authority.readings
+    reported = [reading and _ours(reading) for reading in readings]
+    taken = _marks(reported)
+    now = alone.with_curves(taken, Curves.of(reported), (last or alone).later_kvar)
+    vars_first = np.where(taken, _marks(r and r.vars_first for r in readings), alone.vars_first)
+    if last and (adopting := _marks(r and r.adopting for r in readings) & last.taken).any():
+        now = now.with_curves(adopting, last.curves, last.later_kvar)
+        vars_first = np.where(adopting, last.vars_first, vars_first)
+    return replace(now, held=authority.held, vars_first=vars_first, limit_kw=_limits_kw(readings))
+
+
+def sun_kw(station: Station, state: FeederState, authority: Authority) -> Floats:
+    """What each inverter could give. One that is held down does not tell.
+
+    At its rating it is taken to have a little more; at a limit of vvcd's, half of the rest.
+    """
+    kw, rating_kva = np.maximum(state.kw, 0), authority.ratings.rating_kva
+    rest_kw = np.maximum(np.minimum(station.network.peak_kw, rating_kva) - kw, 0)
+    full = np.hypot(kw, state.kvar) > (1 - METER_ERROR) * rating_kva
+    more_kw = full * np.minimum(METER_ERROR * rating_kva, rest_kw)
+    if authority.may_curtail:
+        limited = kw > (1 - METER_ERROR) * _limits_kw(authority.readings)
+        more_kw = np.where(limited, rest_kw / 2, more_kw)
+    return np.asarray(kw + more_kw)
+
+
+def without_unfit(station: Station, authority: Authority) -> tuple[Authority, dict[str, str]]:
+    """Without the inverters that are better left alone; and why each is."""
+    unfit = {
+        name: why
+        for name, i in station.inverters.items()
+        if (reading := authority.readings[i]) and (why := why_left_alone(station, name, reading))
+    }
+    return authority.without([station.inverters[name] for name in unfit]), unfit
+
+
+def why_left_alone(station: Station, name: str, reading: InverterReading) -> str:
+    """Why its own control can do what nothing that `adaptive` could send it can; else empty."""
+    control, i = station.site.control, station.inverters[name]
+    if control.strategy != "adaptive" or not (reading.own_curve or reading.own_power_factor):
+        return ""
+    takes_none = reading.why_no_curves or name in station.without_curves
+    if reading.own_curve and control.dispatch == "curve" and takes_none:
+        return "its own volt-var curve answers faster than fixed vars could"
+    factor, peak_kw = reading.own_power_factor or 1, station.network.peak_kw[i]
+    kva = reading.rating_kva or station.ratings.rating_kva[i]
+    on_curves = control.dispatch == "curve" and not takes_none
+    if factor < 0 and not (control.curtail or (on_curves and reading.own_vars_first)):
+        own_kvar = min(peak_kw / -factor, kva) * sqrt(1 - factor**2)
+        if own_kvar > sqrt(max(kva**2 - peak_kw**2, 0)):
+            return "at full sun its own power factor absorbs more vars than vvcd could ask for"
+    return ""
+
+
+def _ours(reading: InverterReading) -> Curve | None:
+    if reading.setpoint_kvar is None:
+        return reading.curve
+    return reading.curve or Curve((1,), (reading.setpoint_kvar,), 0)
+
+
+def _limits_kw(readings: Sequence[InverterReading | None]) -> Floats:
+    return np.array(
+        [np.inf if not r or r.limit_kw is None else r.limit_kw for r in readings], float
+    )
+
+
+def _marks(values: Iterable[object]) -> Bools:
+    return np.array([bool(value) for value in values], dtype=bool)
