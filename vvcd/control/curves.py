@@ -49,8 +49,10 @@ class Curves:
         )
 
     def one(self, inverter: int, response_s: float) -> Curve:
+        """Without the repeats of its last point that make it as long as the others."""
         volts_pu, kvar = self.volts_pu[inverter].tolist(), self.kvar[inverter].tolist()
-        return Curve(tuple(volts_pu), tuple(kvar), response_s)
+        points = volts_pu.index(volts_pu[-1]) + 1
+        return Curve(tuple(volts_pu[:points]), tuple(kvar[:points]), response_s)
 
     @staticmethod
     def level(kvar: Floats) -> "Curves":
