@@ -111,7 +111,7 @@ class Storm:
         if name in STEPPERS or not (plan := controller.view.plan):
             return False
         spent = not controller.limiter.inverters.budgets[name].left(self.world.clock())
-        return spent or controller.station.inverters[name] in plan.left_alone
+        return spent or name in plan.left_alone
 
     async def _step(self):
         world = self.world
