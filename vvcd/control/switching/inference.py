@@ -70,12 +70,13 @@ class Inference:
         candidates, seen = sorted(self._candidates(), key=sorted), snapshot.measurements
         blocks, witnesses = station.blocks, station.witnesses
         inquiry = Inquiry(self._normal, moved, evidence, seen, blocks, witnesses, scatter_pu)
+        likely = told if self._suspicion.aroused else None
 
         def examine() -> Verdict:
             if not (candidates or standard.sudden):
                 return Verdict(moved, None, False)
             return standard.judge(
-                inquiry.misfits(candidates), moved, told, self._closes_loop(moved)
+                inquiry.misfits(candidates, likely), moved, told, self._closes_loop(moved)
             )
 
         self._pending = moved, standard, self._aside(examine)

@@ -42,8 +42,14 @@ class Inquiry:
     witnesses: Sequence[Witness]
     scatter_pu: float
 
-    def misfits(self, candidates: Iterable[Configuration]) -> dict[Configuration, Misfit]:
-        """Of the configuration in force, and of the candidates that were worth a full estimate."""
+    def misfits(
+        self, candidates: Iterable[Configuration], likely: Configuration | None = None
+    ) -> dict[Configuration, Misfit]:
+        """Of the configuration in force, and of the candidates that were worth a full estimate.
+
+        The screen takes its load from the estimate, which a wrong model may have bent far. So if
+        it finds nothing better, the `likely` candidate gets a full estimate all the same.
+        """
         judge = Lenience(self.evidence, self.witnesses)
         misfits = {self.moved: Misfit(judge.misfit(self.evidence.error), self.evidence.misfit)}
         errors, best = self._distinct(self._rough_errors([self.moved, *candidates])), self.moved
@@ -52,11 +58,14 @@ class Inquiry:
             untried = sorted((m for m in rough if m not in misfits), key=rough.__getitem__)
             bar = PROMISING * rough.get(best, np.inf)
             # The winner's nearest rival is always fitted, to learn how clear the win is.
-            if not untried or (
-                rough[untried[0]] > bar and (best == self.moved or len(misfits) > 2)
-            ):
+            if not untried or (rough[untried[0]] > bar and best != self.moved and len(misfits) > 2):
                 break
-            misfits[moved := untried[0]] = Misfit(np.inf, np.inf)
+            moved = untried[0]
+            if rough[moved] > bar and best == self.moved:
+                if likely is None or likely not in untried:
+                    break
+                moved = likely
+            misfits[moved] = Misfit(np.inf, np.inf)
             with suppress(NoSolutionError):
                 evidence = self._estimate(moved)
                 its_judge = Lenience(evidence, self.witnesses)
