@@ -25,7 +25,7 @@ from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.values import Alarm, Command, Curve, Event, Loop, Mode, Sample
 
-_SWITCHING_EXPLAINS = ("bad_data", "model_mismatch", "blind")
+_SWITCHING_EXPLAINS = ("bad_data", "model_mismatch", "blind", "no_room")
 
 
 class View(NamedTuple):
