@@ -134,9 +134,14 @@ class Controller:
         snapshot, state, authority, _ = view
         if not (state and authority):
             return view
-        due = self._owed - self.follower.postponed(snapshot.now_s)
+        postponed, band = self.follower.postponed(snapshot.now_s), self.station.band
+        due = self._owed - postponed
         try:
-            plan = self._pilot.decide(state, authority, due, bool(self.waiting), snapshot.now_s)
+            if "var" in postponed and band.holds(band.witnessed_pu(state)):
+                last = self.view and self.view.plan
+                plan = Plan(left_alone=last.left_alone if last else {})
+            else:
+                plan = self._pilot.decide(state, authority, due, bool(self.waiting), snapshot.now_s)
         except NoSolutionError:
             self.observer.blind = "the power flow has no solution near the present state"
             return view._replace(state=None)

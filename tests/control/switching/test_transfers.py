@@ -42,7 +42,7 @@ async def test_the_recent_sun_is_remembered_after_a_transfer(tmp_path):
     bench = await Switched.settled(tmp_path, ["tie", "far"], day=clouded)
     await bench.operate("close tie", "open far", then_s=10)
     controller = bench.cycle._controller
-    _, bright_kw = controller._pilot.strategy._margins._recent.sun
+    bright_kw = controller._pilot.strategy._history.sun.most
     assert bright_kw.sum() > 4 * controller.view.state.kw.sum() > 0
 
 
@@ -84,6 +84,15 @@ async def test_an_unreported_transfer_and_its_return_are_found(tmp_path, opened)
     assert bench.raised == ["switched"] and not bench.plant.state.out_of_band
     await bench.operate(f"close {opened}", "open tie")
     assert not bench.moved and not bench.alarms
+
+
+async def test_the_end_of_a_loop_is_found_after_the_taps_have_suited_it(tmp_path):
+    bench = await Switched.settled(tmp_path)
+    await bench.operate("close tie", "open near")
+    await bench.operate("close near", then_s=200)
+    assert bench.moved == {"tie": "inferred"} and bench.position("vr") < 3
+    await bench.operate("open tie")
+    assert not bench.moved and bench.held("vr")
 
 
 async def test_an_unreported_tie_explains_live_devices_beyond_a_reported_opening(tmp_path):
