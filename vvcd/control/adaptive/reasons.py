@@ -56,13 +56,19 @@ class Reason(NamedTuple):
 
     @staticmethod
     def of(
-        station: Station, cause: str, kept: Candidate, chosen: Candidate, failure: str
+        station: Station,
+        state: FeederState,
+        cause: str,
+        kept: Candidate,
+        chosen: Candidate,
+        failure: str,
     ) -> "Reason":
         saves_kwh = kept.score.energy_kwh - chosen.score.energy_kwh
         relieves_kwh = kept.score.penalty_kwh - chosen.score.penalty_kwh
         code = cause if chosen is kept else station.site.control.objective
         if relieves_kwh > max(saves_kwh, 0) and (pressing := Binding.of(station, kept)):
-            code = pressing.kind
+            seen_pu = station.band.witnessed_pu(state)
+            code = pressing.kind if station.band.holds(seen_pu) else station.band.side(seen_pu)
         elif saves_kwh <= 0 and (chosen.settings.taken & ~kept.settings.taken).any():
             code = "takeover"
         price_kwh, binds = chosen.price_kwh - kept.price_kwh, Binding.of(station, chosen)

@@ -126,7 +126,7 @@ class Adaptive:
             self._history.load.now,
             candidates.failure,
         )
-        reason = reasons.Reason.of(self._station, cause, kept, chosen, candidates.failure)
+        reason = reasons.Reason.of(self._station, state, cause, kept, chosen, candidates.failure)
         return self._carry_out(candidates, kept, chosen, reason, offers_taps, taps_are_due, now_s)
 
     def _weigh(
