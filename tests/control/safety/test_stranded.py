@@ -5,7 +5,8 @@ from vvcd_sim.study.bench import Bench
 
 
 async def stranded(tmp_path, **budget):
-    site = variant(tmp_path, "BatchEdit PVSystem..* enabled=no")
+    """Under `shi-baran`, which never hands back by choice, only the limiter can free them."""
+    site = variant(tmp_path, "BatchEdit PVSystem..* enabled=no", strategy="shi-baran")
     day = day_of((0, 0.7, 0), (600, 0.7, 0), (660, 0.1, 0))
     bench = Bench(with_entries(site, "tap_changer", **budget), day)
     await bench.run(1200)
