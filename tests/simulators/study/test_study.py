@@ -219,6 +219,8 @@ def test_a_strategy_that_fails_leaves_the_others_their_scores(folder, capsys):
 
 def test_an_event_switches_the_plant_and_the_score_names_alarms_and_nodes(folder):
     (folder / "day.csv").write_text("time,load,pv\n00:00,2.6,1\n")
+    site = folder / "site.toml"  # curves would give up watts for vars, and add to what is lost
+    site.write_text(site.read_text().replace('dispatch = "curve"', 'dispatch = "setpoint"'))
     options = ("--hours=0.1", "--event=00:05 open Main", "--json")
     score = json.loads(study("site.toml", "--day=day.csv", *options).stdout)
     assert score["pv_lost_kwh"] == 8  # 480 kW for the last minute
