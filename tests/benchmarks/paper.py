@@ -10,12 +10,17 @@ from scipy.optimize import linprog
 from tests.benchmarks.days import scratch
 from tests.benchmarks.support import best_ms, table
 from tests.control.support import CASE_1_TAPS, Truth, local_kvar, make_site, var_problem
-from vvcd.control.adaptive.optimiser import Optimiser
-from vvcd.control.adaptive.situation import Situation
+from vvcd.control.adaptive.candidates import Candidates
+from vvcd.control.adaptive.cost import Cost, furthest_pu
+from vvcd.control.adaptive.program import Program
+from vvcd.control.adaptive.response import Response, linear_model
+from vvcd.control.adaptive.scenarios import NOW, steady
+from vvcd.control.adaptive.settings import left_alone
 from vvcd.control.adaptive.survey import full_authority, supposed_state
+from vvcd.control.curves import Curves
 from vvcd.control.paper.gradient import ENOUGH, compensate
 from vvcd.control.paper.tap_search import TapSearch
-from vvcd.grid.sensitivity import linearise
+from vvcd.grid.sensitivity import voltage_slopes
 from vvcd.service.binding import load_station
 
 POINTS = 300
@@ -35,7 +40,7 @@ def sequential_lp(problem, kvar):
     while reach.max() > 0.1 and count < 100:
         count += 1
         point = problem.at(kvar)
-        slopes = linearise(network, point, volts, np.eye(len(kvar))).voltage[:, watched].T
+        slopes = voltage_slopes(network, point, volts, np.eye(len(kvar)))[:, watched].T
         lowest = np.maximum(problem.lowest_kvar - kvar, -reach)
         highest = np.minimum(problem.highest_kvar - kvar, reach)
         step = linprog(
@@ -56,14 +61,29 @@ def sequential_lp(problem, kvar):
     return kvar, count
 
 
+class NoMargin(Cost):
+    """It aims at the band's very edge, as the other methods do."""
+
+    def _margin_pu(self):
+        return np.full(len(self.response.state.v_pu), 5e-5)
+
+
 def quadratic_programs(station, problem, kvar):
-    volts = problem.solve(kvar)[0]
-    state = replace(supposed_state(station, 1, 0), point=problem.at(kvar), volts=volts, kvar=kvar)
-    optimiser, margin_pu = Optimiser(station), np.full(len(volts), 5e-5)
-    now = Situation(station.band, state, full_authority(station), margin_pu, state.kw, state.kw)
-    with patch.object(optimiser, "program", wraps=optimiser.program) as programs:
-        best = optimiser.optimise(now, CASE_1_TAPS)
-    return best.kvar, programs.call_count
+    volts, v_pu = problem.solve(kvar)
+    state = supposed_state(station, 1, 0)
+    state = replace(state, point=problem.at(kvar), volts=volts, v_pu=v_pu, kvar=kvar)
+    authority, scenarios = full_authority(station), steady(station, state)
+    response = Response(
+        station, state, station.ratings, scenarios, linear_model(station, state), 0 * kvar
+    )
+    empty, before = left_alone(state, authority), response.unanswered()
+    now = replace(empty.with_curves(authority.free, Curves.level(kvar), 0), held=authority.held)
+    candidates = Candidates(
+        NoMargin(response, authority, before, furthest_pu(station, before)), now
+    )
+    with patch.object(Program, "solve", autospec=True, side_effect=Program.solve) as programs:
+        best = candidates.with_best_vars(candidates.priced(now, before), authority.free)
+    return best.outcome.output_kva[NOW].imag, programs.call_count
 
 
 def table_one():

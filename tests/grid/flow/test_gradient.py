@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import CASE
+from vvcd.grid.loading import Loading
 from vvcd.grid.network import Network
 from vvcd.grid.opendss.importer import load_feeder
 from vvcd.grid.sensitivity import linearise
@@ -62,11 +63,13 @@ def test_the_voltage_gradient_agrees_with_finite_differences(network):
 def test_the_quadratic_model_predicts_a_large_change(network):
     point, volts = shifted(network)
     flow, kvar = network.flow, 0.1 * network.rating_kva
-    model = linearise(network, point, volts, np.eye(len(kvar)))
+    model = linearise(network, Loading(network), point, volts, np.eye(len(kvar)))
+    by_kvar = slice(len(kvar))
     gradient = network.gather(flow.objective_gradient(point, volts, "loss"))
     after = replace(point, power_kva=point.power_kva - network.spread(1j * kvar))
     solved = flow.solve(after)
     rise_pu = np.abs(solved) - np.abs(volts)
-    np.testing.assert_allclose(kvar @ model.voltage, rise_pu, atol=0.05 * rise_pu.max())
+    np.testing.assert_allclose(kvar @ model.voltage[by_kvar], rise_pu, atol=0.05 * rise_pu.max())
     change_kw = flow.loss_kw(solved, point.positions) - flow.loss_kw(volts, point.positions)
-    assert kvar @ (gradient + model.curvature @ kvar / 2) == pytest.approx(change_kw, rel=0.08)
+    curvature = model.curvature[by_kvar, by_kvar]
+    assert kvar @ (gradient + curvature @ kvar / 2) == pytest.approx(change_kw, rel=0.08)
