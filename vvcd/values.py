@@ -149,7 +149,7 @@ NOT_ASKED = "it has not answered yet"
 
 
 AlarmKind = Literal[
-    "out_of_band",  # no setting holds the band; the subject is the worst node
+    "out_of_band",  # by the estimate or by a sensor; the subject is the worst node
     "device_down",
     "bad_data",  # frozen or implausible values
     "model_mismatch",  # a meter keeps disagreeing with the model

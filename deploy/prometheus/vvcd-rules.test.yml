@@ -190,6 +190,19 @@ tests:
               action: "`vvcd status` names the node. Set curtail = true if the inverters' owners allow it."
 
   - input_series:
+      - {series: 'vvcd_alarms{site="s", kind="no_plan"}', values: 0x10 1x60}
+    interval: 1m
+    alert_rule_test:
+      - {eval_time: 35m, alertname: VvcdNoPlan}
+      - eval_time: 36m
+        alertname: VvcdNoPlan
+        exp_alerts:
+          - exp_labels: {site: s, severity: warning, kind: no_plan}
+            exp_annotations:
+              summary: "s: the search for a better plan keeps failing"
+              action: "`vvcd status` says how. Run `vvcd check SITE`, and keep the log."
+
+  - input_series:
       - {series: 'vvcd_alarms{site="s", kind="handed_back"}', values: 0x10 1x60}
     interval: 1m
     alert_rule_test:

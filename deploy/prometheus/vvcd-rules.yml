@@ -96,6 +96,14 @@ groups:
           summary: "{{ $labels.site }}: the voltage keeps leaving the band for want of vars"
           action: "`vvcd status` names the node. Set curtail = true if the inverters' owners allow it."
 
+      - alert: VvcdNoPlan
+        expr: vvcd_alarms{kind="no_plan"} > 0
+        for: 25m  # one failure stands until the next decision, and 15 minutes more
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: the search for a better plan keeps failing"
+          action: "`vvcd status` says how. Run `vvcd check SITE`, and keep the log."
+
       - alert: VvcdHandedBack
         expr: vvcd_alarms{kind="handed_back"} > 0
         for: 1m
