@@ -15,7 +15,7 @@ from vvcd.grid.estimate.sensors import Sensors
 from vvcd.grid.floating import floating_nodes
 from vvcd.grid.loading import Loading
 from vvcd.grid.model import Feeder, Floats, Ints
-from vvcd.grid.network import Network
+from vvcd.grid.network import TYPICAL_LOAD, Network
 from vvcd.grid.own_controls import OwnControls
 from vvcd.grid.switching import NORMAL, Configuration, switched
 from vvcd.grid.zones import ByZone
@@ -99,7 +99,7 @@ class Station:
     def stake_kw(self) -> float:
         """The objective's scale, so that one set of prices and penalties serves every feeder.
 
-        The loss changes by twice itself for each pu. Loads count by the same measure.
+        The loss changes by twice itself for each pu. Typical loads count by that measure.
         """
         network = self.network
         if self.site.control.objective == "loss":
@@ -107,7 +107,7 @@ class Station:
         drawn = self.feeder.legs.response.power
         high, low = (drawn(network.load_kva, np.full(len(network.load_kva), v)) for v in NEAR_PU)
         slope_kw = (high - low).real.sum() / (NEAR_PU[0] - NEAR_PU[1])
-        return network.peak_loss_kw + abs(float(slope_kw)) / 2
+        return network.peak_loss_kw + TYPICAL_LOAD * abs(float(slope_kw)) / 2
 
     @cached_property
     def loading(self) -> Loading:

@@ -5,6 +5,7 @@ from tests.control.support import alarms_of, day_of, make_site
 from vvcd_sim.devices.inverter import Build
 from vvcd_sim.study.bench import Bench
 
+FARMS = "farm1", "farm2"
 SUNNY = day_of((0, 0.75, 1), (1500, 0.75, 1), (1560, 0.75, 0.1))
 
 
@@ -14,11 +15,11 @@ def farm(tmp_path, edits="", builds=None, **control):
 
 
 def points(bench):
-    return [bench.plant.points[name] for name in ("farm1", "farm2")]
+    return [bench.plant.points[name] for name in FARMS]
 
 
-async def test_without_leave_no_watt_is_given_up_and_an_alarm_names_the_mend(tmp_path):
-    bench = farm(tmp_path)
+async def test_without_leave_an_owners_watts_stay_first_and_an_alarm_names_the_mend(tmp_path):
+    bench = farm(tmp_path, builds=dict.fromkeys(FARMS, Build(watts_first=True)))
     await bench.run(900)
     assert all(p.kw > 2749 and not p.vars_first and p.limit_kw is None for p in points(bench))
     (alarm,) = alarms_of(bench, "no_room")
@@ -49,7 +50,7 @@ async def test_a_limit_is_shared_no_lower_than_needed_and_lifted_again(tmp_path)
 
 
 async def test_a_curve_that_cannot_put_vars_first_gets_a_limit(tmp_path):
-    builds = dict.fromkeys(("farm1", "farm2"), Build(series=100))
+    builds = dict.fromkeys(FARMS, Build(series=100))
     bench = farm(tmp_path, builds=builds, curtail=True)
     await bench.run(1000)
     assert not bench.plant.state.out_of_band
@@ -57,7 +58,7 @@ async def test_a_curve_that_cannot_put_vars_first_gets_a_limit(tmp_path):
 
 
 async def test_inverters_that_take_no_limit_raise_the_alarm_even_with_leave(tmp_path):
-    builds = dict.fromkeys(("farm1", "farm2"), Build(limit=False))
+    builds = dict.fromkeys(FARMS, Build(limit=False))
     bench = farm(tmp_path, "BatchEdit PVSystem..* kvarmax=50 kvarmaxabs=50", builds, curtail=True)
     await bench.run(600)
     (alarm,) = alarms_of(bench, "no_room")

@@ -80,6 +80,6 @@ def test_the_response_time_settles_any_gain_even_one_update_late(gain, delay):
 def test_curves_of_unlike_length_are_read_as_numpy_reads_them(v_pu):
     curves = [Curve((0.92, 0.98, 1.02, 1.08), (44, 5, 5, -44), 5), Curve((0.9, 1.1), (25, -25), 10)]
     expected = [np.interp(v_pu, curve.volts_pu, curve.kvar) for curve in curves]
-    together = Curves.of([*curves, None]).kvar_at(np.full(3, v_pu))
+    together = Curves.of([*curves, None]).at(np.full(3, v_pu))[0]
     assert np.allclose(together, [*expected, 0], atol=1e-4)
     assert np.allclose([curve.kvar_at(v_pu) for curve in curves], expected)

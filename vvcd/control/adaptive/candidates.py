@@ -8,15 +8,17 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from vvcd.control.adaptive.cost import Cost, Score
+from vvcd.control.adaptive.history import HORIZON_H
 from vvcd.control.adaptive.improve import Freedom, Improvement
 from vvcd.control.adaptive.response import Outcome
 from vvcd.control.adaptive.scenarios import NOW
-from vvcd.control.adaptive.settings import Settings
+from vvcd.control.adaptive.settings import METER_ERROR, Settings
 from vvcd.control.adaptive.shaping import Shapes
 from vvcd.errors import NoSolutionError
-from vvcd.grid.model import Bools, Ints
+from vvcd.grid.model import Bools, Floats, Ints
 
 MOST_ROUNDS = 5  # of improvement, from one start
+OWN_DELAY_H = 0.05  # regulators in cascade take about so long to wait and to step
 CAUSES = 0.3  # of the strongest inverter's effect on a node: such inverters share a limit on watts
 
 
@@ -54,19 +56,29 @@ class Candidates:
         return self.priced(settings, outcome)
 
     def taking_over(self, kept: Candidate) -> Candidate:
-        """The plan in force, with vvcd holding all that it may, and with no limit on watts."""
+        """The plan in force, with vvcd holding all that it may."""
         settings, authority, outcome = kept.settings, self._authority, kept.outcome
         new = authority.free & ~settings.taken
-        if not (new.any() or (authority.held & ~settings.held).any() or is_limited(settings)):
+        if not (new.any() or (authority.held & ~settings.held).any()):
             return kept
         shapes = self._shapes.of(settings, outcome.output_kva[NOW].imag)
         settings = replace(
             self._shapes.apply(settings, new, shapes, outcome.own_pu),
             held=authority.held,
             vars_first=settings.vars_first | (new & authority.may_curtail),
-            limit_kw=np.full(len(new), np.inf),
         )
         return self.judge(settings, kept)
+
+    def handing_back(self, alone: Candidate) -> Candidate:
+        """The empty plan, which also pays for the while before the own controls have stepped."""
+        positions = self._response.state.point.positions
+        if (alone.outcome.point.positions == positions).all():
+            return alone
+        at_first = replace(
+            alone.settings, held=np.ones_like(alone.settings.held), positions=positions
+        )
+        waiting_kwh = OWN_DELAY_H / HORIZON_H * self.judge(at_first, alone).score.penalty_kwh
+        return alone._replace(price_kwh=alone.price_kwh + waiting_kwh)
 
     def with_best_vars(self, start: Candidate, free: Bools) -> Candidate:
         positions = start.settings.positions
@@ -83,27 +95,47 @@ class Candidates:
         return cheapest(start, *self._improved(start, freedom))
 
     def with_best_limit(self, start: Candidate) -> Candidate:
-        """The inverters that raise the most pressed node all get one share of their peak output."""
-        station, limits = self._response.station, start.score.limits
-        is_high = (limits.side > 0) & (limits.column < len(station.feeder.nodes))
-        penalty_kwh = limits.penalty_kwh * is_high
-        able = np.array([bool(r and r.takes_limit) for r in self._authority.readings], dtype=bool)
-        if not (self._authority.may_curtail and penalty_kwh.any()):
+        """The inverters that raise the most pressed node all get one share of their peak output.
+
+        Taps and vars do what they can with no limit. The share is then the one that best serves
+        the top of the band, and taps and vars see to the foot again.
+        """
+        peak_kw = np.maximum(self._response.station.network.peak_kw, 1e-9)
+        if np.isfinite(start.settings.limit_kw).any():
+            start = self.judge(replace(start.settings, limit_kw=np.inf * peak_kw), start)
+        if not (self._authority.may_curtail and self._raising(start).any()):
             return start
-        groups, node = station.groups, limits.column.flat[penalty_kwh.argmax()]
-        effect = self._response.sensitivity.voltage[groups.count + groups.of_inverter, node]
-        if not (causes := able & start.settings.taken & (effect > CAUSES * effect.max())).any():
-            return start
-        tried = [start]
+        tried = [unlimited := self.with_best_taps(start)]
+        causes = self._raising(unlimited)
+
+        def top_kwh(each: Candidate) -> float:
+            return each.score.energy_kwh + each.price_kwh + float(self._too_high_kwh(each).sum())
 
         def cost_kwh(share: float) -> float:
-            limit_kw = np.where(causes, share * station.network.peak_kw, np.inf)
-            tried.append(self.judge(replace(start.settings, limit_kw=limit_kw), cheapest(*tried)))
-            return tried[-1].cost_kwh
+            limit_kw = np.where(causes, share * peak_kw, np.inf)
+            tried.append(self.judge(replace(unlimited.settings, limit_kw=limit_kw), tried[-1]))
+            return top_kwh(tried[-1])
 
-        most = (start.outcome.output_kva.real[:, causes] / station.network.peak_kw[causes]).max()
-        minimize_scalar(cost_kwh, bounds=(0, most), method="bounded", options={"xatol": 0.005})
-        return cheapest(*tried)
+        if causes.any():
+            minimize_scalar(cost_kwh, bounds=(0, 1), options={"xatol": METER_ERROR / 2})
+        best = min(tried, key=top_kwh)
+        return best if best is unlimited else self.with_best_taps(best)
+
+    def _too_high_kwh(self, candidate: Candidate) -> Floats:
+        limits, nodes = candidate.score.limits, len(self._response.station.feeder.nodes)
+        return limits.penalty_kwh * ((limits.side > 0) & (limits.column < nodes))
+
+    def _raising(self, candidate: Candidate) -> Bools:
+        """The inverters that take a limit, and whose watts raise the node that is most too high."""
+        penalty_kwh, groups = self._too_high_kwh(candidate), self._response.station.groups
+        able = np.array([bool(r and r.takes_limit) for r in self._authority.readings], dtype=bool)
+        if penalty_kwh.sum() <= self.cost.writing_kwh(able) + self.cost.least_kwh:
+            return able & False
+        node = candidate.score.limits.column.flat[penalty_kwh.argmax()]
+        effect = self._response.sensitivity.voltage[groups.count + groups.of_inverter, node]
+        return np.asarray(
+            able & candidate.settings.taken & (effect > CAUSES * effect.max(initial=0))
+        )
 
     def on_the_way(self, chosen: Candidate, next_positions: Ints) -> Settings:
         """What the inverters get in this cycle, as the taps take one step in each.
@@ -158,7 +190,3 @@ class Candidates:
                 lowest=np.maximum(freedom.lowest, positions - reach // 2),
                 highest=np.minimum(freedom.highest, positions + reach // 2),
             )
-
-
-def is_limited(settings: Settings) -> bool:
-    return bool(np.isfinite(settings.limit_kw).any())

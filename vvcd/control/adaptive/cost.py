@@ -10,7 +10,7 @@ import numpy as np
 
 from vvcd.control.adaptive.history import HORIZON_H
 from vvcd.control.adaptive.response import Outcome, Response
-from vvcd.control.adaptive.scenarios import NOW, RISK, TIME
+from vvcd.control.adaptive.scenarios import HARM, NOW, RISK, TIME
 from vvcd.control.adaptive.settings import Settings
 from vvcd.control.plan import Authority
 from vvcd.control.station import Station
@@ -19,6 +19,9 @@ from vvcd.grid.model import Bools, Floats, Ints
 # Prices, in hours of the stake. Those of writes are for all the inverters together.
 TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012
 CURVE_PRICE_H, SET_POINT_PRICE_H = 0.004, 0.0002
+# Where no plan holds every limit, a step eases some and presses others, and the load's flicker
+# keeps tipping that balance. So a step must also gain this share of the penalties that it stirs.
+FLICKER = 0.2
 LOST_WATT = 2.0  # times what it would cost as loss
 
 # A node is kept inside the band by what it may drift between polls, and by its uncertainty.
@@ -27,11 +30,10 @@ STIFF_PU = 0.08  # a node that all the devices together move by less gets less, 
 
 # A penalty grows with the square of the excess up to a knee, and in proportion beyond, so that one
 # far node cannot outweigh all the others. Each is given as its knee, and its stakes at the knee.
-BAND = 0.003, 0.27  # in pu. A node with a wider margin has its knee at the band's edge
+MARGIN = 0.003, 0.09  # in pu. A wider margin has its knee at the band's edge
 RATING = 0.02, 0.4  # as a share of the rating
 HEAD = 0.01, 0.001  # as a share of the feeder's peak
-# What it counts for, as RISK does, to go further out of band than with no daemon.
-HARM_NOW, HARM_LATER = 10, 0.02
+EDGE = 5  # times the margin's penalty, again for its last part, in the present
 MOST_FLOWS = 24  # only so many ratings count: those that are most pressed
 
 
@@ -91,11 +93,11 @@ class Cost:
         authority: Authority,
         alone: Outcome,
         risked_pu: Floats,
-        steps_undone: float = 0,
+        unmended: Limits | None = None,
     ) -> None:
         """`alone` is the empty plan's outcome, and `risked_pu` its worst recent `furthest_pu`.
 
-        Steps that were undone did not last through the horizon, so each makes the next dearer.
+        `unmended` are the limits as the last decision had to leave them.
         """
         self.response, self.authority = response, authority
         self._station = station = response.station
@@ -103,7 +105,8 @@ class Cost:
         self.least_kwh = SET_POINT_PRICE_H * station.stake_kw  # a smaller gain is no gain
         tap_kwh, capacitor_kwh = prices_kwh(station)
         self.step_kwh = np.where(station.network.is_capacitor, capacitor_kwh, tap_kwh)
-        self.step_kwh *= 1 + steps_undone
+        if unmended:
+            self.step_kwh += FLICKER * self._at_stake_kwh(unmended)
         self.margin_pu = self._margin_pu()
         self._limit_pu = self._voltage_limits(alone, risked_pu)
         self._most_kvar = self._flow_limits(alone)
@@ -125,13 +128,13 @@ class Cost:
         steps += (authority.held & ~settings.held) * (1 + now.held)
         rewritten = settings.curves.differ(now.curves) | (settings.taken != now.taken)
         writing_kwh = self.writing_kwh(rewritten | (settings.limit_kw != now.limit_kw))
-        unheld_kwh = 2 * self.writing_kwh(authority.steered & ~settings.taken, spent=0)
+        unheld_kwh = 2 * self.writing_kwh(authority.steered & ~settings.taken)
         return float(steps @ self.step_kwh) + writing_kwh + unheld_kwh
 
-    def writing_kwh(self, inverters: Bools, spent: float | None = None) -> float:
+    def writing_kwh(self, inverters: Bools) -> float:
         """A curve gets dearer as its inverter's budget runs out."""
         authority, rating_kva = self.authority, self._station.network.rating_kva
-        left = 1 - np.minimum(authority.budget_used if spent is None else spent, 0.9)
+        left = 1 - np.minimum(authority.budget_used, 0.9)
         price_h = np.where(authority.takes_curves, CURVE_PRICE_H / left**2, SET_POINT_PRICE_H)
         shares = inverters * rating_kva / (rating_kva.sum() or 1)
         return self._station.stake_kw * float(price_h @ shares)
@@ -146,6 +149,13 @@ class Cost:
             [self._on_voltages(v_pu, outcome.correction_pu), self._on_flows(kvar)]
         )
         return Limits(excess, knee, stakes * self.stake_kwh, column.astype(np.intp), side)
+
+    def _at_stake_kwh(self, limits: Limits) -> Floats:
+        """For each stepper, the penalties on the nodes and flows that its step moves."""
+        broken = Limits._make(field[limits.excess > 0] for field in limits)
+        inputs = 2 * self._station.groups.count
+        reach = np.abs(self.response.sensitivity.watched[inputs:, broken.column])
+        return np.asarray(np.minimum(reach / broken.knee, 1) @ broken.penalty_kwh)
 
     def _margin_pu(self) -> Floats:
         station, band, network = self._station, self._station.band, self._station.network
@@ -163,7 +173,7 @@ class Cost:
         return np.stack([v_pu + correction_pu.clip(0), -v_pu - correction_pu.clip(max=0)], axis=1)
 
     def _voltage_limits(self, alone: Outcome, risked_pu: Floats) -> Floats:
-        """Scenarios x 2 x sides x nodes: where the margin begins, and where harm does.
+        """Scenarios x 3 x sides x nodes: where the margin begins, its last part, and harm.
 
         Now, a node may be as far out as with no daemon. In what may come, it may go as far out as
         the worst node might have gone of late.
@@ -172,16 +182,17 @@ class Cost:
         edge_pu, margin_pu = np.array([band.high_pu, -band.low_pu])[:, order], self.margin_pu[order]
         alone_pu = self._outwards_pu(alone.v_pu, alone.correction_pu) - edge_pu
         alone_pu[NOW + 1 :] = risked_pu[:, None]
-        harm_pu = edge_pu + np.maximum(alone_pu, -np.minimum(margin_pu, BAND[0]) / 2)
-        return np.stack(np.broadcast_arrays(edge_pu - margin_pu, harm_pu), axis=1)
+        last_pu = edge_pu - np.minimum(margin_pu, MARGIN[0]) / 2
+        harm_pu = np.maximum(edge_pu + alone_pu, last_pu)
+        return np.stack(np.broadcast_arrays(edge_pu - margin_pu, last_pu, harm_pu), axis=1)
 
     def _on_voltages(self, v_pu: Floats, correction_pu: Floats) -> Floats:
         """The fields of Limits, for the worst node of each zone."""
         beyond_pu = self._outwards_pu(v_pu, correction_pu)[:, None] - self._limit_pu
         excess_pu, nodes = self._station.watched_by_zone.worst(beyond_pu)
-        knee_pu = np.maximum(self.margin_pu[nodes] * [[[1]], [[0]]], BAND[0])
-        harm = np.where(np.arange(len(RISK)) == NOW, HARM_NOW, HARM_LATER)
-        stakes = BAND[1] * np.column_stack([RISK, harm])[..., None, None]
+        knee_pu = np.maximum(self.margin_pu[nodes] * [[[1]], [[0]], [[0]]], MARGIN[0])
+        times = np.column_stack([RISK, EDGE * (np.arange(len(RISK)) == NOW), HARM])
+        stakes = MARGIN[1] * times[..., None, None]
         fields = np.broadcast_arrays(excess_pu, knee_pu, stakes, nodes, [[1], [-1]])
         return np.reshape(fields, (len(fields), len(RISK), -1))
 

@@ -9,7 +9,7 @@ from vvcd.control.plan import Authority
 from vvcd.control.station import Station
 from vvcd.grid.estimate.correction import LEVEL_S, average
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.grid.model import Floats, Ints
+from vvcd.grid.model import Floats
 
 # A spell of weather, or a level of load, lasts about this long. So a change must earn its price
 # within it, and what happened before it is forgotten.
@@ -49,8 +49,6 @@ class History:
         self.load = Extremes(poll_s, SWING_MEMORY_S)  # as a share of the peak
         self.risked = Extremes(poll_s)  # how far above the band no daemon might go, and below
         self._offset_pu = np.full(len(station.feeder.inverters), np.nan)
-        self._steps = np.zeros((2, len(station.feeder.steppers)))  # up, and down
-        self._positions: Ints | None = None
         self._noted_s = -inf
 
     @property
@@ -58,13 +56,8 @@ class History:
         """What each inverter reads beyond the corrected estimate."""
         return np.where(np.isnan(self._offset_pu), 0, self._offset_pu)
 
-    @property
-    def steps_undone(self) -> float:
-        """vvcd's steps that it took back again, and so did not last through the horizon."""
-        return float(self._steps.min(axis=0).sum())
-
     def note(self, state: FeederState, authority: Authority, sun_kw: Floats, now_s: float) -> None:
-        station, positions = self._station, state.point.positions
+        station = self._station
         after_s, self._noted_s = now_s - self._noted_s, now_s
         self.sun.note(sun_kw, now_s)
         load_kw = state.point.power_kva.real @ station.feeder.legs.is_load
@@ -73,9 +66,3 @@ class History:
         read_pu = np.array([r and r.own_pu for r in authority.readings], dtype=float)
         read_pu -= feedback_of(station).at_inverters(state.v_pu + state.correction.now_pu)
         self._offset_pu = average(self._offset_pu, read_pu, after_s / LEVEL_S)
-
-        self._steps *= exp(-after_s / (3600 * HORIZON_H))
-        if self._positions is not None and authority.acting:
-            moved = (positions - self._positions) * authority.held
-            self._steps += np.maximum([moved, -moved], 0)
-        self._positions = positions

@@ -136,7 +136,7 @@ class Improvement:
         program = Program(hessian, gradient, lowest, highest, rows[:, :-1], -rows[:, -1])
         for round_ in range(MOST_PROGRAMS):
             keys = limits.keys
-            unseen = ~np.isin(keys, shown)
+            unseen = (limits.at_knee_kwh > 0) & ~np.isin(keys, shown)
             if round_ and (limits.penalty_kwh * unseen).sum() <= self._cost.least_kwh:
                 break
             # Those that cost most, and then the nearest.
@@ -186,9 +186,10 @@ class Improvement:
         # The limiter keeps fixed vars to what the watts leave, unless it may curtail.
         vars_first = self._settings.vars_first & (authority.takes_curves | authority.may_curtail)
         sun_kw = np.minimum(self._response.scenarios.sun_kw[both], self._settings.limit_kw)
-        allowed, spare = (
-            var_limits_kvar(authority.ratings, sun_kw, first) for first in (vars_first, False)
-        )
+        allowed = var_limits_kvar(authority.ratings, sun_kw, vars_first)
+        # Fixed vars that come first would hide the sun's return, so they leave room for it.
+        sun_kw = np.where(authority.takes_curves, sun_kw, sun_kw.max(axis=0))
+        spare = var_limits_kvar(authority.ratings, sun_kw)
         # Beyond the spare vars, watts give way along a circle. This parabola meets it at GIVING.
         kw, left = (
             each / shapes.rating_kva

@@ -9,20 +9,21 @@ from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Floats, Phasors
 
-# For each: the share of the time that it stands for, and what leaving the band in it counts for.
-# That is little in all but the present, as the others may not come, and would soon be mended.
+# For each: the share of the time that it stands for; what a node near the band's edge counts for,
+# which is little where it may not come and would soon be mended; and what it counts for to be
+# further out of band than with no daemon.
 _SCENARIOS = {
-    "now": (0.6, 1),
-    "bright": (0.15, 0.002),  # the brightest recent sun, on the lightest load
-    "dull": (0.15, 0.002),
-    "brightening": (0.05, 0.005),  # one more poll of the steepest recent ramp
-    "clouding": (0.05, 0.005),
-    "clear sky": (0, 0.002),
-    "no sun": (0, 0.0004),
+    "now": (0.6, 1, 150),
+    "bright": (0.15, 0.005, 10),  # the brightest recent sun, on the lightest load
+    "dull": (0.15, 0.005, 10),
+    "brightening": (0.05, 0.015, 10),  # one more poll of the steepest recent ramp
+    "clouding": (0.05, 0.015, 10),
+    "clear sky": (0, 0.005, 0.06),
+    "no sun": (0, 0.001, 0.06),
 }
 NAMES = tuple(_SCENARIOS)
 NOW, BRIGHT, DULL, *_, GONE = range(len(NAMES))
-TIME, RISK = np.array(list(_SCENARIOS.values())).T
+TIME, RISK, HARM = np.array(list(_SCENARIOS.values())).T
 
 LOAD_SWING = 0.03  # of the peak load: it may go this far beyond its recent extremes
 OVERCAST = 0.1  # of the clear sky's light: what the thickest cloud lets through

@@ -75,16 +75,26 @@ def in_force(alone: Settings, authority: Authority, last: Settings | None) -> Se
 def sun_kw(station: Station, state: FeederState, authority: Authority) -> Floats:
     """What each inverter could give. One that is held down does not tell.
 
-    At its rating it is taken to have a little more; at a limit of vvcd's, half of the rest.
+    It is taken to have the sun that the others have, and at least a little more than it gives.
+    If it is at a limit, or injects, it is taken to have at least half of the rest.
     """
-    kw, rating_kva = np.maximum(state.kw, 0), authority.ratings.rating_kva
-    rest_kw = np.maximum(np.minimum(station.network.peak_kw, rating_kva) - kw, 0)
+    kw, rating_kva, peak_kw = (
+        np.maximum(state.kw, 0),
+        authority.ratings.rating_kva,
+        station.network.peak_kw,
+    )
     full = np.hypot(kw, state.kvar) > (1 - METER_ERROR) * rating_kva
-    more_kw = full * np.minimum(METER_ERROR * rating_kva, rest_kw)
-    if authority.may_curtail:
-        limited = kw > (1 - METER_ERROR) * _limits_kw(authority.readings)
-        more_kw = np.where(limited, rest_kw / 2, more_kw)
-    return np.asarray(kw + more_kw)
+    limited = authority.may_curtail and kw > (1 - METER_ERROR) * _limits_kw(authority.readings)
+    if not (held_down := full | limited).any():
+        return kw
+    most_kw, others = (
+        np.minimum(peak_kw, rating_kva),
+        (kw @ ~held_down) / (peak_kw @ ~held_down or 1),
+    )
+    least_kw = np.where(
+        limited | (state.kvar > 0), (kw + most_kw) / 2, kw + METER_ERROR * rating_kva
+    )
+    return np.maximum(kw, held_down * np.minimum(np.maximum(others * peak_kw, least_kw), most_kw))
 
 
 def without_unfit(station: Station, authority: Authority) -> tuple[Authority, dict[str, str]]:

@@ -20,7 +20,7 @@ from vvcd.grid.model import Bools, Floats
 
 LEVEL, ABOVE, BELOW, BETWEEN = range(4)
 # No shoulder is flatter than that of the standard's default curve, as vvcd may lose its links.
-FLATTEST = 0.44 * SHOULDER_PU / 0.06
+DEFAULT_VARS, DEFAULT_SHOULDER_PU = 0.44, 0.06
 MOST_VARS = 0.95  # of the rating: more, where vars come first, would shut out the rising sun
 
 
@@ -61,7 +61,8 @@ class Shapes:
 
     def bounds(self) -> tuple[Floats, Floats]:
         span, none = self._inject + self._absorb, 0 * self._inject
-        lowest = np.where(self._on_curves, np.minimum(FLATTEST, self._steepest), -span)
+        flattest = np.minimum(span / 2, DEFAULT_VARS) * SHOULDER_PU / DEFAULT_SHOULDER_PU
+        lowest = np.where(self._on_curves, np.minimum(flattest, self._steepest), -span)
         highest = np.where(self._on_curves, self._steepest, span)
         return (
             np.column_stack([-self._absorb, lowest, lowest, none]),

@@ -106,18 +106,19 @@ class Adaptive:
     ) -> Plan:
         candidates, kept, alone = self._weigh(state, authority, now_s)
         best = candidates.with_best_vars(candidates.taking_over(kept), authority.free)
+        limited = candidates.with_best_limit(best)
         offers_taps = self._escalates(candidates.cost, kept, best) or taps_are_due
         if offers_taps:
             best = candidates.with_best_taps(best)
             self._borne_kwh = best.score.penalty_kwh
-        plans = [best, candidates.with_best_limit(best)]
-        if authority.may_hand_back:
-            plans = [kept, *plans, alone]
-        elif not self._handed_back:
-            plans = [kept, *plans]
-        chosen = cheapest(*plans)
+        must_hold = self._handed_back and not authority.may_hand_back
+        chosen = cheapest(best, limited) if must_hold else cheapest(kept, best, limited)
+        if authority.may_hand_back and not self._handed_back and alone.cost_kwh < chosen.cost_kwh:
+            chosen = cheapest(chosen, candidates.handing_back(alone))
 
-        self._handed_back = chosen is alone or (self._handed_back and chosen is kept)
+        self._handed_back = chosen.settings is alone.settings or (
+            self._handed_back and chosen is kept
+        )
         self._last = Decision(
             chosen,
             alone.outcome,
@@ -162,7 +163,8 @@ class Adaptive:
             )
         alone = response.respond(empty, last.alone if last else kept)
         history.risked.note(furthest_pu(station, alone), now_s)
-        cost = Cost(response, authority, alone, history.risked.most, history.steps_undone)
+        unmended = last.chosen.score.limits if last else None
+        cost = Cost(response, authority, alone, history.risked.most, unmended)
         candidates = Candidates(cost, now)
         return candidates, candidates.priced(now, kept), candidates.priced(empty, alone)
 
