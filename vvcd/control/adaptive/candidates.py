@@ -130,7 +130,7 @@ class Candidates:
         penalty_kwh, groups = self._too_high_kwh(candidate), self._response.station.groups
         able = np.array([bool(r and r.takes_limit) for r in self._authority.readings], dtype=bool)
         if penalty_kwh.sum() <= self.cost.writing_kwh(able) + self.cost.least_kwh:
-            return able & False
+            return np.zeros_like(able)
         node = candidate.score.limits.column.flat[penalty_kwh.argmax()]
         effect = self._response.sensitivity.voltage[groups.count + groups.of_inverter, node]
         return np.asarray(

@@ -78,23 +78,19 @@ def sun_kw(station: Station, state: FeederState, authority: Authority) -> Floats
     It is taken to have the sun that the others have, and at least a little more than it gives.
     If it is at a limit, or injects, it is taken to have at least half of the rest.
     """
-    kw, rating_kva, peak_kw = (
-        np.maximum(state.kw, 0),
-        authority.ratings.rating_kva,
-        station.network.peak_kw,
-    )
+    kw, peak_kw = np.maximum(state.kw, 0), station.network.peak_kw
+    rating_kva = authority.ratings.rating_kva
     full = np.hypot(kw, state.kvar) > (1 - METER_ERROR) * rating_kva
     limited = authority.may_curtail and kw > (1 - METER_ERROR) * _limits_kw(authority.readings)
     if not (held_down := full | limited).any():
         return kw
-    most_kw, others = (
-        np.minimum(peak_kw, rating_kva),
-        (kw @ ~held_down) / (peak_kw @ ~held_down or 1),
-    )
+    most_kw = np.minimum(peak_kw, rating_kva)
+    others = (kw @ ~held_down) / (peak_kw @ ~held_down or 1)
     least_kw = np.where(
         limited | (state.kvar > 0), (kw + most_kw) / 2, kw + METER_ERROR * rating_kva
     )
-    return np.maximum(kw, held_down * np.minimum(np.maximum(others * peak_kw, least_kw), most_kw))
+    guess_kw = np.minimum(np.maximum(others * peak_kw, least_kw), most_kw)
+    return np.where(held_down, np.maximum(kw, guess_kw), kw)
 
 
 def without_unfit(station: Station, authority: Authority) -> tuple[Authority, dict[str, str]]:
