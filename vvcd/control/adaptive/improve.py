@@ -86,6 +86,7 @@ class Improvement:
         inverters = Inverters(self._settings, response.scenarios.sun_kw, response.ratings)
         self._answer = answer = inverters.answer(self._outcome.own_pu)
         self._follows = answer.output_kva.imag == answer.wanted_kvar
+        self._follows &= ~shapes.at_an_end(answer.wanted_kvar, SAME)
         self._follows[NOW] |= free & (inverters.lowest_kvar < inverters.highest_kvar)[NOW]
         self._shape = shapes.of(self._settings, answer.wanted_kvar[NOW])
         basis = shapes.basis(self._outcome.own_pu) * (self._follows * shapes.rating_kva)[..., None]

@@ -41,7 +41,9 @@ def foresee(station: Station, state: FeederState, history: History, most_kw: Flo
     """vvcd has no clock for the sun, so the clear sky is judged from the light that there is."""
     sun, load = history.sun, history.load
     clear_kw = np.maximum(np.minimum(sun.now / OVERCAST, most_kw), sun.now)
-    suns = sun.now, sun.most, sun.least, sun.next(1), sun.next(-1), clear_kw, OVERCAST * clear_kw
+    overcast_kw = OVERCAST * clear_kw
+    clouding_kw = np.maximum(sun.next(-1), overcast_kw)
+    suns = sun.now, sun.most, sun.least, sun.next(1), clouding_kw, clear_kw, overcast_kw
     lightest, heaviest = load.least - LOAD_SWING, load.most + LOAD_SWING
     loads = load.now, lightest, heaviest, load.next(-1), load.next(1), load.now, load.now
     more_kva = np.outer(np.array(loads) - load.now, station.network.load_kva)

@@ -59,6 +59,12 @@ class Shapes:
         rest = np.where(self._on_curves[:, None], sloping, later)
         return np.concatenate([np.ones_like(rest[..., :1]), rest], axis=-1)
 
+    def at_an_end(self, kvar: Floats, within: float) -> Bools:
+        """Which of these vars are all that a curve may ask for, within a share of the rating."""
+        shares = kvar / self.rating_kva
+        ended = (shares > self._inject - within) | (shares < within - self._absorb)
+        return np.asarray(ended & self._on_curves)
+
     def bounds(self) -> tuple[Floats, Floats]:
         span, none = self._inject + self._absorb, 0 * self._inject
         flattest = np.minimum(span / 2, DEFAULT_VARS) * SHOULDER_PU / DEFAULT_SHOULDER_PU
