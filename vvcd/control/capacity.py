@@ -6,6 +6,8 @@ import numpy as np
 
 from vvcd.grid.model import Bools, Floats
 
+OBLIGED_VARS = 0.44  # of its rating: what IEEE 1547 has an inverter give, even at a cost in watts
+
 
 @dataclass(frozen=True, eq=False)
 class Ratings:
@@ -21,6 +23,11 @@ class Ratings:
 def var_capacity_kvar(rating_kva: Floats, output_kw: Floats) -> Floats:
     """Reactive power left beside the present output (Shi and Baran, eq. 10)."""
     return np.sqrt(np.maximum(rating_kva**2 - output_kw**2, 0))
+
+
+def fair_kvar(rating_kva: Floats, peak_kw: Floats) -> Floats:
+    """Where vars come before watts: what full sun leaves, or what the standard asks for anyway."""
+    return np.maximum(var_capacity_kvar(rating_kva, peak_kw), OBLIGED_VARS * rating_kva)
 
 
 def var_limits_kvar(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from vvcd.control.adaptive.history import Extremes
 from vvcd.control.adaptive.strategy import Adaptive
-from vvcd.control.intents import advice, intents, tally
+from vvcd.control.intents import advice, intents, tally, withheld
 from vvcd.control.observer import Observer
 from vvcd.control.paper.strategy import ShiBaran
 from vvcd.control.plan import Authority, Plan, Strategy
@@ -188,7 +188,9 @@ class Controller:
         advised = {**self.advised, **plan.curves} if view.plan and not acting else {}
         alone = {self.station.inverters.get(name) for name in plan.left_alone}
         self.advised = {i: curve for i, curve in advised.items() if i not in alone}
-        return [*(plan.decisions if acting else advice(plan)), *intents(plan, commands)]
+        if not acting:
+            return [*advice(plan), *intents(plan, commands)]
+        return [*plan.decisions, *withheld(self.station, plan, commands), *intents(plan, commands)]
 
     def _conditions(self, view: View, fault: Alarm | None) -> Iterator[Alarm]:
         yield from self.follower.conditions(view.snapshot.now_s)

@@ -41,6 +41,14 @@ def intents(plan: Plan, commands: list[Command]) -> Iterator[Event]:
         yield handing_back(released)
 
 
+def withheld(station: Station, plan: Plan, commands: list[Command]) -> Iterator[Event]:
+    """Curves that a decision announces, and that the limiter does not let through."""
+    sent = {command.device for command in commands if command.action == "curve"}
+    if names := [n for n, i in station.inverters.items() if i in plan.curves and n not in sent]:
+        text = f"The limiter withheld the curves for {some(names)}."
+        yield Event("outcome", text, {"action": "curve", "result": "failed", "devices": names})
+
+
 def tally(station: Station, plan: Plan, commands: list[Command]) -> Counter[str]:
     """Escalations by cause, and set points as "writes", "curves" or "renewals"."""
     counts = Counter([plan.escalation] if plan.escalation else [])

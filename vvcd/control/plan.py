@@ -31,6 +31,7 @@ class Authority:
     takes_curves: Bools  # in place of set points
     budget_used: Floats  # the share of its curves that each has had
     held: Bools  # the steppers that vvcd holds, or may take
+    most_kvar: Floats  # either way, to spare its owner's watts; infinite if there is no need
     may_curtail: bool = False
     may_hand_back: bool = True  # not while a tap on its own control would chase a dead bus
 
@@ -48,7 +49,8 @@ class Authority:
     def limits_kvar(self, kw: Floats) -> tuple[Floats, Floats]:
         """Zero for an inverter that is not free."""
         lowest, highest = var_limits_kvar(self.ratings, kw)
-        return lowest * self.free, highest * self.free
+        most = np.where(self.free, self.most_kvar, 0)
+        return np.maximum(lowest, -most), np.minimum(highest, most)
 
     def next_positions(self, positions: Ints, target: Ints) -> Ints:
         """Where the steppers will be after this cycle's steps towards `target`."""

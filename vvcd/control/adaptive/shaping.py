@@ -13,6 +13,7 @@ import numpy as np
 
 from vvcd.control.adaptive.scenarios import BRIGHT, DULL, NAMES, TIME
 from vvcd.control.adaptive.settings import Settings
+from vvcd.control.capacity import OBLIGED_VARS
 from vvcd.control.curves import FARTHEST_PU, KNEE_PU, SHOULDER_PU, Curves, feedback_of
 from vvcd.control.plan import Authority
 from vvcd.control.station import Station
@@ -20,7 +21,7 @@ from vvcd.grid.model import Bools, Floats
 
 LEVEL, ABOVE, BELOW, BETWEEN = range(4)
 # No shoulder is flatter than that of the standard's default curve, as vvcd may lose its links.
-DEFAULT_VARS, DEFAULT_SHOULDER_PU = 0.44, 0.06
+DEFAULT_SHOULDER_PU = 0.06
 MOST_VARS = 0.95  # of the rating: more, where vars come first, would shut out the rising sun
 
 
@@ -33,8 +34,9 @@ class Shapes:
         deadband = np.array([not r or r.takes_deadband for r in authority.readings], dtype=bool)
         self.kind = self._on_curves * (1 + deadband)  # those of one kind can share a change
         self._knee_pu = KNEE_PU * deadband
-        self._inject = np.minimum(ratings.inject_kvar, MOST_VARS * ratings.rating_kva) / kva
-        self._absorb = np.minimum(ratings.absorb_kvar, MOST_VARS * ratings.rating_kva) / kva
+        most_kvar = np.minimum(authority.most_kvar, MOST_VARS * ratings.rating_kva)
+        self._inject = np.minimum(ratings.inject_kvar, most_kvar) / kva
+        self._absorb = np.minimum(ratings.absorb_kvar, most_kvar) / kva
         self._steepest = feedback_of(station).steepest_kvar_per_pu * SHOULDER_PU / kva
         self._reach = (FARTHEST_PU - self._knee_pu) / SHOULDER_PU  # in narrowest shoulders
 
@@ -67,7 +69,7 @@ class Shapes:
 
     def bounds(self) -> tuple[Floats, Floats]:
         span, none = self._inject + self._absorb, 0 * self._inject
-        flattest = np.minimum(span / 2, DEFAULT_VARS) * SHOULDER_PU / DEFAULT_SHOULDER_PU
+        flattest = np.minimum(span / 2, OBLIGED_VARS) * SHOULDER_PU / DEFAULT_SHOULDER_PU
         lowest = np.where(self._on_curves, np.minimum(flattest, self._steepest), -span)
         highest = np.where(self._on_curves, self._steepest, span)
         return (

@@ -57,6 +57,7 @@ def full_authority(station: Station) -> Authority:
         held=np.isin(np.arange(len(movable)), list(station.steppers.values())),
         takes_curves=np.zeros_like(free),
         budget_used=np.zeros(len(free)),
+        most_kvar=np.full(len(free), np.inf),
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vvcd.control.capacity import var_limits_kvar
+from vvcd.control.capacity import fair_kvar, var_limits_kvar
 from vvcd.control.curves import feedback_of, within_ranges
 from vvcd.control.plan import Authority, Plan
 from vvcd.control.safety.budget import Budget
@@ -31,6 +31,7 @@ class Room(NamedTuple):
     takes_curves: Bools
     setpoint_kvar: Floats
     budget_used: Floats
+    most_kvar: Floats
 
 
 class Inverters:
@@ -67,15 +68,19 @@ class Inverters:
     def room(self, snapshot: Snapshot, refused: Collection[str]) -> Room:
         count = len(self._station.feeder.inverters)
         free, takes_curves = np.zeros((2, count), dtype=bool)
-        room = Room([None] * count, free, takes_curves, np.full(count, np.nan), np.zeros(count))
+        setpoint_kvar, used, most_kvar = np.full((count, 3), [np.nan, 0, inf]).T.copy()
+        room = Room([None] * count, free, takes_curves, setpoint_kvar, used, most_kvar)
+        sparing_kvar = fair_kvar(snapshot.ratings.rating_kva, self._station.network.peak_kw)
         for name, i in self._station.inverters.items():
             reading = snapshot.trusted.get(name)
             if not isinstance(reading, InverterReading) or name in refused or not reading.running:
                 continue
+            if reading.own_vars_first and not self._may_curtail:
+                most_kvar[i] = sparing_kvar[i]
             if self.takes_curves(name, reading):
                 room.readings[i], takes_curves[i] = reading, True
-                room.budget_used[i] = used = self.budgets[name].share_used(snapshot.now_s)
-                free[i] = used < 1 and not reading.adopting
+                used[i] = self.budgets[name].share_used(snapshot.now_s)
+                free[i] = used[i] < 1 and not reading.adopting
                 room.setpoint_kvar[i] = reading.curve.kvar[1] if reading.curve else None
             elif reading.settable:
                 room.readings[i], free[i] = reading, True
@@ -114,7 +119,8 @@ class Inverters:
             if steering and steering.action == "vars":
                 # Watts may give way to absorb. Nothing is gained by doing so to inject.
                 lowest, highest = limits_kvar[steering.vars_first][0], limits_kvar[False][1]
-                kvar = min(max(steering.value, lowest[i]), highest[i])
+                most = authority.most_kvar[i]
+                kvar = min(max(steering.value, lowest[i], -most), highest[i], most)
                 steering = steering._replace(value=float(kvar))
             limit = self._limit(name, wishes.get((name, True)), reading, now_s)
             for command in filter(None, (steering, limit)):
@@ -160,13 +166,12 @@ class Inverters:
 
     def _admits(self, i: int, curve: Curve, authority: Authority) -> bool:
         ratings, reading = authority.ratings, authority.readings[i]
+        most = np.minimum([ratings.inject_kvar[i], ratings.absorb_kvar[i]], authority.most_kvar[i])
         return bool(
             reading
             and authority.free[i]
             and authority.takes_curves[i]
-            and within_ranges(
-                curve, ratings.inject_kvar[i], ratings.absorb_kvar[i], reading.takes_deadband
-            )
+            and within_ranges(curve, most[0], most[1], reading.takes_deadband)
             and feedback_of(self._station).is_stable(i, curve)
         )
 
