@@ -135,8 +135,7 @@ class Response:
                 raise NoSolutionError("The power flow has no solution near the present state.")
             for each in (volts, power_kva):
                 each[~solved] = each[NOW]
-        size_pu = np.abs(volts)
-        v_pu, correction_pu = size_pu + state.offset_pu, state.correction.at(size_pu)
+        v_pu, correction_pu = np.abs(volts) + state.offset_pu, state.correction.at(volts)
         own_pu = feedback_of(self.station).at_inverters(v_pu + correction_pu) + self.meter_offset_pu
         return Outcome(
             point,

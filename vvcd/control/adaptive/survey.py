@@ -29,7 +29,7 @@ def supposed_state(station: Station, load: float, sun: float) -> FeederState:
     point = network.injecting(replace(network.typical, power_kva=power), kw)
     volts = network.flow.solve(point, network.typical_volts)
     zeros, unmeasured = np.zeros(len(volts)), np.full(station.sensors.count, np.nan)
-    v_pu, used, correction = np.abs(volts), unmeasured > 0, Correction.none(np.abs(volts))
+    v_pu, used, correction = np.abs(volts), unmeasured > 0, Correction.none(volts)
     return FeederState(point, volts, v_pu, zeros, zeros, kw, 0 * kw, unmeasured, used, correction)
 
 

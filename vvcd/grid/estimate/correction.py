@@ -11,12 +11,13 @@ from math import inf
 import numpy as np
 
 from vvcd.grid.estimate.sensors import Sensors
-from vvcd.grid.model import Bools, Floats, Ints
+from vvcd.grid.model import Bools, Floats, Ints, Phasors
 from vvcd.grid.network import Network
 
 LEVEL_S = 60  # a reading's excess is averaged over this long, as it may be older than the rest
 GROWTH_S = 1800  # and how it grows with the current, over this long
 TELLING_CURRENT = 0.2  # of the peak: at less, an excess says more about the sensor than the line
+TELLING_CHANGE = 0.05  # of the peak: a smaller change of current says nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +25,19 @@ class Correction:
     """Each array is by node."""
 
     now_pu: Floats
-    growth: Floats  # for each pu by which the model's drop to the node's sensor grows
+    growth: Phasors  # for each pu by which the model's drop to the node's sensor grows
     ends: Ints  # 2 x nodes: that drop is from the first to the second
-    solved_pu: Floats  # the model's voltages now
+    volts: Phasors  # the model's voltages now
 
     @staticmethod
-    def none(solved_pu: Floats) -> "Correction":
-        zeros = np.zeros(len(solved_pu))
-        return Correction(zeros, zeros, np.zeros((2, len(zeros)), dtype=np.intp), solved_pu)
+    def none(volts: Phasors) -> "Correction":
+        ends = np.zeros((2, len(volts)), dtype=np.intp)
+        return Correction(np.zeros(len(volts)), 0 * volts, ends, volts)
 
-    def at(self, solved_pu: Floats) -> Floats:
+    def at(self, volts: Phasors) -> Floats:
         """For each of a batch of other solutions."""
-        start_pu, end_pu = ((solved_pu - self.solved_pu).take(end, axis=1) for end in self.ends)
-        return np.asarray(self.now_pu + self.growth * (start_pu - end_pu))
+        more_pu = _drop_pu(volts, self.ends) - _drop_pu(self.volts, self.ends)
+        return np.asarray(self.now_pu + (self.growth.conj() * more_pu).real)
 
 
 class Corrector:
@@ -50,23 +51,46 @@ class Corrector:
         stepped = [node for stepper in network.feeder.steppers for node in stepper.nodes]
         is_line = (peak_pu > 0) & ~np.isin(self._nodes, stepped)
         self._per_drop = is_line / np.where(is_line, peak_pu, 1)
-        self._ends = np.array([parent[self._nodes], self._nodes])[:, self._speaker]
-        self._means = np.full((3, len(self._nodes)), np.nan)
+        self._ends = np.array([parent[self._nodes], self._nodes])
+        self._moments = np.full((len(self._nodes), 3, 4), np.nan)
+        self._level_pu = np.full(len(self._nodes), np.nan)
         self._last_s = -inf
 
-    def update(self, residual: Floats, used: Bools, solved_pu: Floats, now_s: float) -> Correction:
-        """`residual` is each voltage less its estimate; NaN for one that is missing or frozen."""
-        excess_pu = self._excess_pu(residual, used)
-        current = (solved_pu[self._parent] - solved_pu)[self._nodes] * self._per_drop
+    def update(
+        self, residual: Floats, used: Bools, volts: Phasors, offset_pu: Floats, now_s: float
+    ) -> Correction:
+        """`residual` is each voltage less its estimate; NaN for one that is missing or frozen.
+
+        `offset_pu` is what the estimate adds to the model's `volts`.
+        """
         after_s, self._last_s = now_s - self._last_s, now_s
-        latest = np.array([excess_pu, excess_pu * current, current**2])
-        self._means = average(
-            self._means, latest, after_s / np.array([[LEVEL_S], [GROWTH_S], [GROWTH_S]])
+        excess_pu, offset_pu = self._excess_pu(residual, used), offset_pu[self._nodes]
+        current = _drop_pu(volts, self._ends) * self._per_drop
+        growth = self._fit_growth(current, excess_pu + offset_pu, after_s)
+        grown_pu = (growth.conj() * current).real - offset_pu
+        self._level_pu = average(self._level_pu, excess_pu - grown_pu, after_s / LEVEL_S)
+        now_pu = np.nan_to_num(self._level_pu + grown_pu)
+        return Correction(
+            now_pu[self._speaker] * self._share,
+            (growth * self._per_drop)[self._speaker] * self._share,
+            self._ends[:, self._speaker],
+            volts,
         )
-        level_pu, product, square = np.where(np.isnan(self._means), 0, self._means)
-        growth = product / (square + TELLING_CURRENT**2) * self._per_drop
-        now_pu, growth = (each[self._speaker] * self._share for each in (level_pu, growth))
-        return Correction(now_pu, growth, self._ends, solved_pu)
+
+    def _fit_growth(self, current: Phasors, beyond_pu: Floats, after_s: float) -> Phasors:
+        """Ridge regression of what each sensor reads beyond the model, on a constant and current.
+
+        The current has two parts, as a record may be wrong in its resistance or its reactance.
+        """
+        terms = np.column_stack(
+            [np.full(len(current), TELLING_CURRENT), current.real, current.imag, beyond_pu]
+        )
+        latest = terms[:, :3, None] * terms[:, None] + 0 * beyond_pu[:, None, None]
+        self._moments = average(self._moments, latest, after_s / GROWTH_S)
+        moments = np.nan_to_num(self._moments)
+        normal = moments[..., :3] + TELLING_CHANGE**2 * np.eye(3)
+        _, in_line, across = np.linalg.solve(normal, moments[..., 3:])[..., 0].T
+        return np.asarray(in_line + 1j * across)
 
     def _excess_pu(self, residual: Floats, used: Bools) -> Floats:
         """At each sensed node. NaN if it has no reading, and 0 if that is contradicted."""
@@ -82,6 +106,12 @@ class Corrector:
         readings = np.bincount(places, minlength=size)
         heard = np.bincount(self._place[:, ~np.isnan(residual)].ravel(), minlength=size)
         return np.where(heard, total / np.maximum(readings, 1), np.nan)
+
+
+def _drop_pu(volts: Phasors, ends: Ints) -> Phasors:
+    """From each first node to its second: in line with the voltage, and across it."""
+    start, end = volts[..., ends[0]], volts[..., ends[1]]
+    return np.asarray((start - end) * start.conj())
 
 
 def average(old: Floats, new: Floats, periods: Floats | float) -> Floats:

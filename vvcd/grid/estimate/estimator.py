@@ -172,18 +172,19 @@ class Estimator:
             self._learn_scatter(fit.freedom[metered], left, 1 - real)
         voltages = slice(self._sensors.voltage_count)
         believed = np.where(screen.frozen, np.nan, residual)[voltages]
+        offset_pu = v_pu - solved_pu - step_pu
         return FeederState(
             point=self._point(nearest, output_kva),
             volts=volts,
             v_pu=v_pu,
-            offset_pu=v_pu - solved_pu - step_pu,
+            offset_pu=offset_pu,
             uncertainty_pu=self._uncertainty_pu,
             kw=output_kva.real,
             kvar=output_kva.imag,
             residual=residual,
             used=fit.used,
             correction=self._corrector.update(
-                believed, fit.used[voltages], solved_pu + step_pu, now_s
+                believed, fit.used[voltages], volts, offset_pu, now_s
             ),
         )
 
