@@ -23,6 +23,8 @@ from vvcd.site import Site
 
 BAND_TOLERANCE_PU = 1e-4  # finer than any meter: a node this close to a limit is not beyond it
 NEAR_PU = 1.01, 0.99  # inside any load's cut-overs
+# Of the feeder's peak. A step wears as much, and a bad voltage harms as many, where little is lost.
+LEAST_STAKE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,12 +104,13 @@ class Station:
         The loss changes by twice itself for each pu. Typical loads count by that measure.
         """
         network = self.network
+        least_kw = LEAST_STAKE * float(network.peak_kva)
         if self.site.control.objective == "loss":
-            return network.peak_loss_kw
+            return max(network.peak_loss_kw, least_kw)
         drawn = self.feeder.legs.response.power
         high, low = (drawn(network.load_kva, np.full(len(network.load_kva), v)) for v in NEAR_PU)
         slope_kw = (high - low).real.sum() / (NEAR_PU[0] - NEAR_PU[1])
-        return network.peak_loss_kw + TYPICAL_LOAD * abs(float(slope_kw)) / 2
+        return max(network.peak_loss_kw + TYPICAL_LOAD * abs(float(slope_kw)) / 2, least_kw)
 
     @cached_property
     def loading(self) -> Loading:

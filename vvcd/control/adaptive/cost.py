@@ -26,7 +26,6 @@ LOST_WATT = 2.0  # times what it would cost as loss
 
 # A node is kept inside the band by what it may drift between polls, and by its uncertainty.
 DRIFT_PU, SIGMAS = 0.002, 2
-STIFF_PU = 0.08  # a node that all the devices together move by less gets less, in proportion
 
 # A penalty grows with the square of the excess up to a knee, and in proportion beyond, so that one
 # far node cannot outweigh all the others. Each is given as its knee, and its stakes at the knee.
@@ -47,10 +46,11 @@ def prices_kwh(station: Station) -> tuple[float, float]:
     )
 
 
-def furthest_pu(station: Station, outcome: Outcome) -> Floats:
+def furthest_pu(response: Response, outcome: Outcome) -> Floats:
     """How far any node goes above the band in any scenario, and below it."""
-    band, both_pu = station.band, np.array([outcome.v_pu, outcome.v_pu + outcome.correction_pu])
-    return np.array([(both_pu - band.high_pu).max(), (band.low_pu - both_pu).max()])
+    band, both_pu = response.station.band, outcome.both_pu
+    beyond_pu = np.array([both_pu - band.high_pu, band.low_pu - both_pu])
+    return np.asarray((beyond_pu + response.scenarios.surprise_pu).max(axis=(1, 2, 3)))
 
 
 class Limits(NamedTuple):
@@ -107,7 +107,7 @@ class Cost:
         self.step_kwh = np.where(station.network.is_capacitor, capacitor_kwh, tap_kwh)
         if unmended:
             self.step_kwh += FLICKER * self._at_stake_kwh(unmended)
-        self.margin_pu = self._margin_pu()
+        self.margin_pu = self._margin_pu(alone)
         self._limit_pu = self._voltage_limits(alone, risked_pu)
         self._most_kvar = self._flow_limits(alone)
 
@@ -157,12 +157,11 @@ class Cost:
         reach = np.abs(self.response.sensitivity.watched[inputs:, broken.column])
         return np.asarray(np.minimum(reach / broken.knee, 1) @ broken.penalty_kwh)
 
-    def _margin_pu(self) -> Floats:
-        station, band, network = self._station, self._station.band, self._station.network
-        rating_kva = station.groups.total(network.rating_kva)
-        spans = np.concatenate([rating_kva, 0 * rating_kva, network.highest - network.lowest])
-        share = np.minimum(np.abs(spans @ self.response.sensitivity.voltage) / STIFF_PU, 1)
-        margin_pu = share * (DRIFT_PU + SIGMAS * self.response.state.uncertainty_pu)
+    def _margin_pu(self, alone: Outcome) -> Floats:
+        """A stiff bus, which no scenario moves by as much as the drift, gets less."""
+        station, band = self._station, self._station.band
+        drift_pu = np.minimum(np.ptp(alone.v_pu, axis=0), DRIFT_PU)
+        margin_pu = drift_pu + SIGMAS * self.response.state.uncertainty_pu
         widest_pu = (band.high_pu - band.low_pu) / 3
         return np.asarray(np.minimum(margin_pu + station.site.control.margin_pu, widest_pu))
 
@@ -170,7 +169,9 @@ class Cost:
         """Scenarios x sides x nodes: by estimate or sensor, the highest and the negated lowest."""
         order = self._station.watched_by_zone.order
         v_pu, correction_pu = v_pu.take(order, axis=1), correction_pu.take(order, axis=1)
-        return np.stack([v_pu + correction_pu.clip(0), -v_pu - correction_pu.clip(max=0)], axis=1)
+        sides_pu = np.stack([v_pu + correction_pu.clip(0), -v_pu - correction_pu.clip(max=0)], 1)
+        surprise_pu = self.response.scenarios.surprise_pu.take(order, axis=1)
+        return np.asarray(sides_pu + surprise_pu[:, None])
 
     def _voltage_limits(self, alone: Outcome, risked_pu: Floats) -> Floats:
         """Scenarios x 3 x sides x nodes: where the margin begins, its last part, and harm.

@@ -15,7 +15,7 @@ from vvcd.grid.model import Floats
 # within it, and what happened before it is forgotten.
 HORIZON_H = 2.0
 SWING_MEMORY_S = 900  # the load's extremes fade sooner, as it follows the hour and does not return
-RAMP_MEMORY_S = 1800
+RAMP_MEMORY_S = 1800  # and so do ramps and surprises, which come with broken cloud
 
 
 class Extremes:
@@ -48,6 +48,7 @@ class History:
         poll_s, self._station, self.sun = station.site.control.poll_s, station, sun
         self.load = Extremes(poll_s, SWING_MEMORY_S)  # as a share of the peak
         self.risked = Extremes(poll_s)  # how far above the band no daemon might go, and below
+        self.surprise_pu = self._seen_pu = np.zeros(len(station.feeder.nodes))
         self._offset_pu = np.full(len(station.feeder.inverters), np.nan)
         self._noted_s = -inf
 
@@ -56,7 +57,18 @@ class History:
         """What each inverter reads beyond the corrected estimate."""
         return np.where(np.isnan(self._offset_pu), 0, self._offset_pu)
 
-    def note(self, state: FeederState, authority: Authority, sun_kw: Floats, now_s: float) -> None:
+    def note(
+        self,
+        state: FeederState,
+        authority: Authority,
+        sun_kw: Floats,
+        foreseen_pu: Floats | None,
+        now_s: float,
+    ) -> None:
+        """`foreseen_pu` has the voltages that the plan in force was likely to meet, if known.
+
+        A node's surprise is how far beyond all of those it has lately gone within one poll.
+        """
         station = self._station
         after_s, self._noted_s = now_s - self._noted_s, now_s
         self.sun.note(sun_kw, now_s)
@@ -66,3 +78,10 @@ class History:
         read_pu = np.array([r and r.own_pu for r in authority.readings], dtype=float)
         read_pu -= feedback_of(station).at_inverters(state.v_pu + state.correction.now_pu)
         self._offset_pu = average(self._offset_pu, read_pu, after_s / LEVEL_S)
+
+        before_pu, seen_pu = self._seen_pu, state.both_pu
+        self._seen_pu, self.surprise_pu = seen_pu, self.surprise_pu * exp(-after_s / RAMP_MEMORY_S)
+        if foreseen_pu is not None:
+            beyond_pu = seen_pu - seen_pu.clip(foreseen_pu.min(axis=0), foreseen_pu.max(axis=0))
+            sudden_pu = np.minimum(np.abs(beyond_pu), np.abs(seen_pu - before_pu))
+            self.surprise_pu = np.maximum(self.surprise_pu, sudden_pu.max(axis=0))

@@ -25,9 +25,7 @@ DAMPING = 0.002  # of the stake, for a change of every rating: neighbours trade 
 SAME = 0.01  # of its rating: a smaller change is not sent, unless all are so small
 REGULATOR_GAIN = 10  # one on its own control takes back all but about a tenth of a change
 FIRM = 0.03  # of its rating: a shape that leaves its ranges by this much costs the stake
-GIVING = (
-    0.1  # of its rating: the vars beyond the spare ones at which lost watts are counted exactly
-)
+GIVING = 0.1  # of its rating: at so many vars beyond the spare ones, lost watts count exactly
 LIMITS_AT_ONCE, MOST_PROGRAMS = 48, 4  # the solver is shown only the limits that it would break
 
 
@@ -68,15 +66,9 @@ class Improvement:
 
     def _lay_out_unknowns(self) -> None:
         """The free inverters of one group and kind change alike, and so do paralleled steppers."""
-        shapes, response, (free, lowest, highest, paid_from) = (
-            self._shapes,
-            self._response,
-            self._freedom,
-        )
-        labels, together = (
-            3 * self._station.groups.of_inverter + shapes.kind,
-            self._station.in_parallel,
-        )
+        shapes, response, together = self._shapes, self._response, self._station.in_parallel
+        free, lowest, highest, paid_from = self._freedom
+        labels = 3 * self._station.groups.of_inverter + shapes.kind
         self._blocks = (np.unique(labels[free])[:, None] == labels) & free
         self._mean = self._blocks * shapes.rating_kva / (self._blocks @ shapes.rating_kva)[:, None]
         movable = (lowest < highest) | (lowest != paid_from)
@@ -208,11 +200,8 @@ class Improvement:
     def _objective(self) -> tuple[Floats, Floats]:
         """Its curvature and slope, in stakes. The loss has one bowl for all the scenarios."""
         station, outcome, inputs = self._station, self._outcome, self._inputs
-        network, groups, curvature = (
-            station.network,
-            station.groups,
-            self._response.sensitivity.curvature,
-        )
+        network, groups = station.network, station.groups
+        curvature = self._response.sensitivity.curvature
         now, volts, objective = outcome.now, outcome.volts[NOW], station.site.control.objective
         by_kvar = network.gather(network.flow.objective_gradient(now, volts, objective))
         by_step = np.zeros(len(now.positions))

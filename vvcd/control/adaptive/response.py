@@ -41,6 +41,11 @@ class Outcome:
     flows_kva: Phasors  # through each rating, and last at the head
 
     @property
+    def both_pu(self) -> Floats:
+        """The voltages by the estimate, and by the sensors."""
+        return np.array([self.v_pu, self.v_pu + self.correction_pu])
+
+    @property
     def now(self) -> OperatingPoint:
         return replace(self.point, power_kva=self.point.power_kva[NOW])
 
@@ -79,7 +84,7 @@ def linear_model(
     station: Station, state: FeederState, known: Sensitivity | None = None
 ) -> Sensitivity:
     """The `known` one, unless the feeder has moved far since."""
-    if known and np.abs(state.volts - known.volts).max() < RELINEARISE_PU:
+    if known and np.abs(np.abs(state.volts) - np.abs(known.volts)).max() < RELINEARISE_PU:
         return known
     network = station.network
     volts = network.flow.solve(state.point, state.volts)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vvcd.control.adaptive.history import History
+from vvcd.control.capacity import Ratings
 from vvcd.control.station import Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Floats, Phasors
@@ -35,11 +36,13 @@ class Scenarios:
 
     power_kva: Phasors  # by leg, with no inverter
     sun_kw: Floats  # what each inverter could give
+    surprise_pu: Floats  # how much further each node may go, either way
 
 
-def foresee(station: Station, state: FeederState, history: History, most_kw: Floats) -> Scenarios:
+def foresee(station: Station, state: FeederState, history: History, ratings: Ratings) -> Scenarios:
     """vvcd has no clock for the sun, so the clear sky is judged from the light that there is."""
     sun, load = history.sun, history.load
+    most_kw = np.minimum(station.network.peak_kw, ratings.rating_kva)
     clear_kw = np.maximum(np.minimum(sun.now / OVERCAST, most_kw), sun.now)
     overcast_kw = OVERCAST * clear_kw
     clouding_kw = np.maximum(sun.next(-1), overcast_kw)
@@ -47,10 +50,19 @@ def foresee(station: Station, state: FeederState, history: History, most_kw: Flo
     lightest, heaviest = load.least - LOAD_SWING, load.most + LOAD_SWING
     loads = load.now, lightest, heaviest, load.next(-1), load.next(1), load.now, load.now
     more_kva = np.outer(np.array(loads) - load.now, station.network.load_kva)
-    return Scenarios(steady(station, state).power_kva + more_kva, np.clip(suns, 0, clear_kw))
+    return Scenarios(
+        steady(station, state).power_kva + more_kva,
+        np.clip(suns, 0, clear_kw),
+        np.outer(np.arange(len(NAMES)) != NOW, history.surprise_pu),
+    )
 
 
 def steady(station: Station, state: FeederState) -> Scenarios:
     """With nothing to expect but the present."""
-    power_kva = station.network.injecting(state.point, 0 * state.kw).power_kva
-    return Scenarios(np.tile(power_kva, (len(NAMES), 1)), np.tile(state.kw, (len(NAMES), 1)))
+    power_kva, each = (
+        station.network.injecting(state.point, 0 * state.kw).power_kva,
+        (len(NAMES), 1),
+    )
+    return Scenarios(
+        np.tile(power_kva, each), np.tile(state.kw, each), np.tile(0 * state.v_pu, each)
+    )

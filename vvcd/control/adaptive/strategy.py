@@ -16,7 +16,7 @@ from vvcd.control.adaptive.candidates import Candidate, Candidates, cheapest
 from vvcd.control.adaptive.cost import Cost, furthest_pu
 from vvcd.control.adaptive.history import Extremes, History
 from vvcd.control.adaptive.response import Outcome, Response, linear_model
-from vvcd.control.adaptive.scenarios import foresee
+from vvcd.control.adaptive.scenarios import TIME, foresee
 from vvcd.control.adaptive.settings import Settings, in_force, left_alone, sun_kw, without_unfit
 from vvcd.control.curves import feedback_of, response_s
 from vvcd.control.plan import Authority, Move, Plan
@@ -55,7 +55,7 @@ class Adaptive:
         station = self._station
         authority, unfit = without_unfit(station, authority)
         offered_kw = sun_kw(station, state, authority)
-        self._history.note(state, authority, offered_kw, now_s)
+        self._history.note(state, authority, offered_kw, self._foreseen_pu(state, authority), now_s)
         self._move = self._move and self._move.remaining(state.point.positions, authority, now_s)
         cause = "schedule" if "var" in due or "tap" in due else self._wakes(state, authority)
         plan = self._choose(state, authority, cause, "tap" in due, now_s) if cause else Plan()
@@ -71,15 +71,22 @@ class Adaptive:
             curtailed_kw=float((offered_kw - state.kw.clip(0)) @ held_down),
         )
 
+    def _foreseen_pu(self, state: FeederState, authority: Authority) -> Floats | None:
+        """The last plan's voltages in the likely scenarios, once it has been carried out."""
+        if not (self._last and authority.acting):
+            return None
+        outcome = self._last.chosen.outcome
+        under_way = (outcome.point.positions != state.point.positions).any()
+        if under_way or any(reading and reading.adopting for reading in authority.readings):
+            return None
+        return outcome.both_pu[:, TIME > 0].reshape(-1, len(state.v_pu))
+
     def _wakes(self, state: FeederState, authority: Authority) -> str | None:
         """What has changed enough, since the last decision, to call for another."""
         if not (last := self._last):
             return "schedule"
         band, then, margin_pu = self._station.band, last.cost.response.state, last.cost.margin_pu
-        now_pu, then_pu = (
-            np.maximum(band.excess_pu(s.v_pu), band.excess_pu(s.v_pu + s.correction.now_pu))
-            for s in (state, then)
-        )
+        now_pu, then_pu = (band.excess_pu(each.both_pu).max(axis=0) for each in (state, then))
         pressed_pu = now_pu - np.maximum(then_pu, -margin_pu) - WAKE_MARGIN * margin_pu
         if pressed_pu.max() > BAND_TOLERANCE_PU:
             return band.side(band.witnessed_pu(state), int(pressed_pu.argmax()))
@@ -134,21 +141,11 @@ class Adaptive:
         self, state: FeederState, authority: Authority, now_s: float
     ) -> tuple[Candidates, Candidate, Candidate]:
         """What judges this decision's plans; the plan in force; and the empty plan."""
-        station, history, last, ratings = (
-            self._station,
-            self._history,
-            self._last,
-            authority.ratings,
-        )
+        station, history, last = self._station, self._history, self._last
+        scenarios = foresee(station, state, history, authority.ratings)
+        sensitivity = linear_model(station, state, last.cost.response.sensitivity if last else None)
         response = Response(
-            station,
-            state,
-            ratings,
-            foresee(
-                station, state, history, np.minimum(station.network.peak_kw, ratings.rating_kva)
-            ),
-            linear_model(station, state, last.cost.response.sensitivity if last else None),
-            history.meter_offset_pu,
+            station, state, authority.ratings, scenarios, sensitivity, history.meter_offset_pu
         )
         empty, positions = left_alone(state, authority), state.point.positions
         now = replace(
@@ -162,7 +159,7 @@ class Adaptive:
                 empty, positions=np.where(now.held, last.alone.point.positions, positions)
             )
         alone = response.respond(empty, last.alone if last else kept)
-        history.risked.note(furthest_pu(station, alone), now_s)
+        history.risked.note(furthest_pu(response, alone), now_s)
         unmended = last.chosen.score.limits if last else None
         cost = Cost(response, authority, alone, history.risked.most, unmended)
         candidates = Candidates(cost, now)

@@ -75,7 +75,7 @@ def best_voltages(station: Station, load: float, sun: float) -> Floats:
         response = Response(station, state, station.ratings, scenarios, sensitivity, 0 * state.kw)
         near = response.unanswered()
         alone = response.respond(empty, near)
-        cost = Cost(response, authority, alone, furthest_pu(station, alone))
+        cost = Cost(response, authority, alone, furthest_pu(response, alone))
         candidates = Candidates(cost, settings)
         start = candidates.priced(settings, response.respond(settings, near))
         settings, best, *_ = candidates.with_best_taps(candidates.taking_over(start))

@@ -61,6 +61,11 @@ class FeederState:
     used: Bools  # the readings that went into the estimate
     correction: Correction  # what the voltage sensors read beyond it
 
+    @property
+    def both_pu(self) -> Floats:
+        """Each node's voltage by the estimate, and by the sensors."""
+        return np.array([self.v_pu, self.v_pu + self.correction.now_pu])
+
 
 class Estimator:
     def __init__(
