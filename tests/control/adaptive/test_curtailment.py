@@ -26,13 +26,14 @@ async def test_without_leave_an_owners_watts_stay_first_and_an_alarm_names_the_m
     assert "curtail = true" in alarm.message
 
 
-async def test_vars_come_before_watts_and_then_no_limit_is_needed(tmp_path):
+async def test_vars_come_before_watts_and_then_no_limit_bites(tmp_path):
     for dispatch in ("curve", "setpoint"):
         (folder := tmp_path / dispatch).mkdir()
         bench = farm(folder, curtail=True, dispatch=dispatch)
         await bench.run(600)
         assert not any(state.out_of_band for state in await states(bench, 300))
-        assert all(2600 < p.kw < 2749 and p.vars_first and not p.limit_kw for p in points(bench))
+        assert all(2600 < p.kw < 2749 and p.vars_first for p in points(bench))
+        assert all(p.limit_kw is None or p.limit_kw > p.kw for p in points(bench))
         assert not bench.cycle.status().alarms
 
 
@@ -63,3 +64,14 @@ async def test_inverters_that_take_no_limit_raise_the_alarm_even_with_leave(tmp_
     await bench.run(600)
     (alarm,) = alarms_of(bench, "no_room")
     assert "take a limit" in alarm.message
+
+
+async def test_watts_are_not_cut_for_a_node_that_is_too_high_without_them(tmp_path):
+    shop = (
+        "New Transformer.shop buses=[bus shop] kvs=[12.47 0.48] kvas=[150 150] taps=[1 1.15]\n"
+        "New Load.shop bus1=shop kv=0.48 kw=20\nSet VoltageBases=[69 12.47 0.48]\nCalcVoltageBases"
+    )
+    bench = farm(tmp_path, shop, curtail=True)
+    await bench.run(600)
+    assert alarms_of(bench, "out_of_band")
+    assert all(point.kw > 2000 for point in points(bench))

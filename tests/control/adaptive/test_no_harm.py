@@ -32,6 +32,13 @@ def test_a_roof_that_nothing_mends_is_named_and_drags_nobody_out(tmp_path):
     assert "house.1" in str(ours["alarm_texts"])
 
 
+@pytest.mark.parametrize("name", ["tap_locked", "highest_phase_sensed"])
+def test_a_node_goes_no_higher_than_the_regulators_own_settings_would_take_it(tmp_path, name):
+    ours, theirs = noon(tmp_path, name)
+    assert theirs["violation_s"]
+    assert ours["v_max"] <= theirs["v_max"] + 1e-4
+
+
 @pytest.mark.parametrize("seed", [1, 7, 9])
 def test_no_harm_on_generated_feeders(tmp_path, seed):
     (case,) = compare(seed, tmp_path, windows={"noon": (710, 30)}, baselines=["local"])

@@ -64,7 +64,8 @@ async def test_one_that_reports_category_a_is_sent_no_deadband():
     await bench.run(60)
     bench.plan = Plan(curves={bench.station.inverters["fara"]: DEADBAND})
     events = await bench.run(20)
-    assert "curve" not in [event.data.get("action") for event in events]
+    assert any("withheld the curves for fara" in event.message for event in events)
+    assert bench.rack.device("fara").adoptions == 0
     assert not alarms_of(bench, "curve_refused")
 
 

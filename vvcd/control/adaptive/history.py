@@ -16,6 +16,7 @@ from vvcd.grid.model import Floats
 HORIZON_H = 2.0
 SWING_MEMORY_S = 900  # the load's extremes fade sooner, as it follows the hour and does not return
 RAMP_MEMORY_S = 1800  # and so do ramps and surprises, which come with broken cloud
+MOST_SURPRISE_PU = 0.01  # a larger jump is a single event, such as a load that trips
 
 
 class Extremes:
@@ -84,4 +85,4 @@ class History:
         if foreseen_pu is not None:
             beyond_pu = seen_pu - seen_pu.clip(foreseen_pu.min(axis=0), foreseen_pu.max(axis=0))
             sudden_pu = np.minimum(np.abs(beyond_pu), np.abs(seen_pu - before_pu))
-            self.surprise_pu = np.maximum(self.surprise_pu, sudden_pu.max(axis=0))
+            self.surprise_pu = sudden_pu.max(axis=0).clip(self.surprise_pu, MOST_SURPRISE_PU)

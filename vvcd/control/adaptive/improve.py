@@ -157,7 +157,7 @@ class Improvement:
     def _ranges(self) -> Floats:
         """By unknowns: each block keeps to the standard, and to the vars that it has."""
         authority, shapes, blocks = self._cost.authority, self._shapes, len(self._blocks)
-        count, (factors, most) = self._count, shapes.ranges()
+        count, (factors, most) = self._count, shapes.ranges(self._outcome.own_pu)
         by_block = np.eye(blocks)[:, :, None] * (self._mean @ factors)[:, :, None]
         standard = np.zeros((len(most) * blocks, self._inputs.shape[-1]))
         standard[:, :count] = by_block.reshape(len(standard), len(self._used))[:, self._used]

@@ -14,7 +14,7 @@ from vvcd.grid.model import Floats, Phasors
 # which is little where it may not come and would soon be mended; and what it counts for to be
 # further out of band than with no daemon.
 _SCENARIOS = {
-    "now": (0.6, 1, 150),
+    "now": (0.6, 1, 600),
     "bright": (0.15, 0.005, 10),  # the brightest recent sun, on the lightest load
     "dull": (0.15, 0.005, 10),
     "brightening": (0.05, 0.015, 10),  # one more poll of the steepest recent ramp

@@ -77,10 +77,11 @@ class Shapes:
             np.column_stack([self._inject, highest, highest, highest * (self._knee_pu > 0)]),
         )
 
-    def ranges(self) -> tuple[Floats, Floats]:
+    def ranges(self, own_pu: Floats) -> tuple[Floats, Floats]:
         """The standard's ranges, as rows x inverters x 4 times a shape, and the most of that.
 
         Each shoulder is no narrower than allowed, and ends beyond zero before it is too wide.
+        One that no likely scenario reaches takes no room, as `apply` fits it to what is left.
         """
         one, none, knee = np.ones_like(self._reach), 0 * self._reach, self._knee_pu / SHOULDER_PU
         rows = [
@@ -90,7 +91,8 @@ class Shapes:
             [-one, none, -self._reach, -knee],
         ]
         most = np.array([self._absorb, self._inject, none, none])
-        return np.array(rows).transpose(0, 2, 1), np.where(self._on_curves, most, np.inf)
+        factors, reached = np.array(rows).transpose(0, 2, 1), self.basis(own_pu)[TIME > 0].any(0)
+        return factors * (reached | (factors < 0)), np.where(self._on_curves, most, np.inf)
 
     def apply(
         self, settings: Settings, inverters: Bools, shapes: Floats, own_pu: Floats
