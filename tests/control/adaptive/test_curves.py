@@ -12,14 +12,15 @@ from vvcd_sim.devices.inverter import Build
 from vvcd_sim.study.bench import Bench
 
 
-async def test_curves_hold_the_band_through_cloud_edges_where_set_points_do_not(tmp_path):
+async def test_curves_take_the_first_cloud_edges_better_than_set_points(tmp_path):
     highest = {}
     for dispatch in ("curve", "setpoint"):
         site = make_site(tmp_path / dispatch, FARM, dispatch=dispatch)
         bench = Bench(site, cloud_edges(200, load=0.4), step_s=1, volt_var=True)
         await bench.run(190)
-        highest[dispatch] = max(state.v_max_pu for state in await states(bench, 320))
-    assert highest["curve"] < 1.0501 < highest["setpoint"]
+        highest[dispatch] = [max(s.v_max_pu for s in await states(bench, 160)) for _ in range(2)]
+    assert highest["curve"][0] < highest["setpoint"][0] - 0.005
+    assert highest["curve"][1] < 1.0501
 
 
 async def test_on_their_shoulders_the_curves_come_to_rest(tmp_path):

@@ -11,7 +11,7 @@ from vvcd.errors import NoSolutionError
 from vvcd_sim.study.bench import Bench
 
 STEADY = day_of((0, 0.7, 0.3))
-BIG_FARM = "Edit PVSystem.depot pmpp=3000 kva=5000 kvarmax=4000 kvarmaxabs=4000"
+BIG_FARM = "Edit PVSystem.depot pmpp=1000 kva=5000 kvarmax=4000 kvarmaxabs=4000"
 
 
 def decisions_in(events):

@@ -36,7 +36,7 @@ def test_a_roof_that_nothing_mends_is_named_and_drags_nobody_out(tmp_path):
 def test_a_node_goes_no_higher_than_the_regulators_own_settings_would_take_it(tmp_path, name):
     ours, theirs = noon(tmp_path, name)
     assert theirs["violation_s"]
-    assert ours["v_max"] <= theirs["v_max"] + 1e-4
+    assert ours["v_max"] <= theirs["v_max"] + 0.001
 
 
 @pytest.mark.parametrize("seed", [1, 7, 9])

@@ -21,7 +21,7 @@ TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012
 CURVE_PRICE_H, SET_POINT_PRICE_H = 0.004, 0.0002
 # Where no plan holds every limit, a step eases some and presses others, and the load's flicker
 # keeps tipping that balance. So a step must also gain this share of the penalties that it stirs.
-FLICKER = 0.2
+FLICKER = 0.3
 LOST_WATT = 2.0  # times what it would cost as loss
 
 # A node is kept inside the band by what it may drift between polls, and by its uncertainty.

@@ -4,18 +4,20 @@ from math import exp, inf
 
 import numpy as np
 
-from vvcd.control.curves import feedback_of
+from vvcd.control.curves import UPDATE_S, feedback_of
 from vvcd.control.plan import Authority
 from vvcd.control.station import Station
 from vvcd.grid.estimate.correction import LEVEL_S, average
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Floats
+from vvcd.grid.sensitivity import Sensitivity
 
 # A spell of weather, or a level of load, lasts about this long. So a change must earn its price
 # within it, and what happened before it is forgotten.
 HORIZON_H = 2.0
 SWING_MEMORY_S = 900  # the load's extremes fade sooner, as it follows the hour and does not return
 RAMP_MEMORY_S = 1800  # and so do ramps and surprises, which come with broken cloud
+LAG_S = 2 * UPDATE_S  # an inverter sees its voltage, and then answers
 MOST_SURPRISE_PU = 0.01  # a larger jump is a single event, such as a load that trips
 
 
@@ -24,21 +26,21 @@ class Extremes:
 
     def __init__(self, poll_s: float, memory_s: float = 3600 * HORIZON_H) -> None:
         self._memory_s, self._poll_s, self._noted_s = memory_s, poll_s, -inf
-        self.now = self.least = self.most = self._rise = np.zeros(())
+        self.now = self.least = self.most = self.rise = np.zeros(())
         self._steepest = 0.0  # of their sum, in one poll
 
     def note(self, values: Floats, now_s: float) -> None:
         after_s, self._noted_s = now_s - self._noted_s, now_s
-        self._rise, self.now = (values - self.now) / max(after_s / self._poll_s, 1), values
+        self.rise, self.now = (values - self.now) / max(after_s / self._poll_s, 1), values
         fade = exp(-after_s / self._memory_s)
         self.least = values + fade * np.minimum(self.least - values, 0)
         self.most = values + fade * np.maximum(self.most - values, 0)
-        self._steepest = max(abs(self._rise.sum()), self._steepest * exp(-after_s / RAMP_MEMORY_S))
+        self._steepest = max(abs(self.rise.sum()), self._steepest * exp(-after_s / RAMP_MEMORY_S))
 
     def next(self, way: int) -> Floats:
         """After one more poll up (1) or down (-1): towards the extreme, or on along a ramp."""
         gap = (self.most if way > 0 else self.least) - self.now
-        ahead = way * np.maximum(way * gap, way * self._rise)
+        ahead = way * np.maximum(way * gap, way * self.rise)
         return np.asarray(self.now + ahead * min(self._steepest / (abs(ahead.sum()) + 1e-9), 1))
 
 
@@ -49,7 +51,7 @@ class History:
         poll_s, self._station, self.sun = station.site.control.poll_s, station, sun
         self.load = Extremes(poll_s, SWING_MEMORY_S)  # as a share of the peak
         self.risked = Extremes(poll_s)  # how far above the band no daemon might go, and below
-        self.surprise_pu = self._seen_pu = np.zeros(len(station.feeder.nodes))
+        self.surprise_pu = self._seen_pu = self._before_pu = np.zeros(len(station.feeder.nodes))
         self._offset_pu = np.full(len(station.feeder.inverters), np.nan)
         self._noted_s = -inf
 
@@ -58,18 +60,7 @@ class History:
         """What each inverter reads beyond the corrected estimate."""
         return np.where(np.isnan(self._offset_pu), 0, self._offset_pu)
 
-    def note(
-        self,
-        state: FeederState,
-        authority: Authority,
-        sun_kw: Floats,
-        foreseen_pu: Floats | None,
-        now_s: float,
-    ) -> None:
-        """`foreseen_pu` has the voltages that the plan in force was likely to meet, if known.
-
-        A node's surprise is how far beyond all of those it has lately gone within one poll.
-        """
+    def note(self, state: FeederState, authority: Authority, sun_kw: Floats, now_s: float) -> None:
         station = self._station
         after_s, self._noted_s = now_s - self._noted_s, now_s
         self.sun.note(sun_kw, now_s)
@@ -79,10 +70,18 @@ class History:
         read_pu = np.array([r and r.own_pu for r in authority.readings], dtype=float)
         read_pu -= feedback_of(station).at_inverters(state.v_pu + state.correction.now_pu)
         self._offset_pu = average(self._offset_pu, read_pu, after_s / LEVEL_S)
+        self.surprise_pu = self.surprise_pu * exp(-after_s / RAMP_MEMORY_S)
+        self._before_pu, self._seen_pu = self._seen_pu, state.both_pu
 
-        before_pu, seen_pu = self._seen_pu, state.both_pu
-        self._seen_pu, self.surprise_pu = seen_pu, self.surprise_pu * exp(-after_s / RAMP_MEMORY_S)
-        if foreseen_pu is not None:
-            beyond_pu = seen_pu - seen_pu.clip(foreseen_pu.min(axis=0), foreseen_pu.max(axis=0))
-            sudden_pu = np.minimum(np.abs(beyond_pu), np.abs(seen_pu - before_pu))
-            self.surprise_pu = sudden_pu.max(axis=0).clip(self.surprise_pu, MOST_SURPRISE_PU)
+    def note_surprise(self, foreseen_pu: Floats, sensitivity: Sensitivity) -> None:
+        """How far beyond all of `foreseen_pu` each node has gone since the poll before.
+
+        Polls miss the peaks, so it is at least what the sun's ramp does before any vars answer.
+        """
+        station, seen_pu = self._station, self._seen_pu
+        beyond_pu = seen_pu - seen_pu.clip(foreseen_pu.min(axis=0), foreseen_pu.max(axis=0))
+        sudden_pu = np.minimum(np.abs(beyond_pu), np.abs(seen_pu - self._before_pu)).max(axis=0)
+        by_kw = sensitivity.voltage[station.groups.count : 2 * station.groups.count]
+        ramp_pu = np.abs(station.groups.total(self.sun.rise) @ by_kw)
+        surprise_pu = np.maximum(sudden_pu, ramp_pu * LAG_S / station.site.control.poll_s)
+        self.surprise_pu = surprise_pu.clip(self.surprise_pu, MOST_SURPRISE_PU)

@@ -17,8 +17,8 @@ _SCENARIOS = {
     "now": (0.6, 1, 600),
     "bright": (0.15, 0.005, 10),  # the brightest recent sun, on the lightest load
     "dull": (0.15, 0.005, 10),
-    "brightening": (0.05, 0.015, 10),  # one more poll of the steepest recent ramp
-    "clouding": (0.05, 0.015, 10),
+    "brightening": (0.05, 0.04, 10),  # one more poll of the steepest recent ramp
+    "clouding": (0.05, 0.04, 10),
     "clear sky": (0, 0.005, 0.06),
     "no sun": (0, 0.001, 0.06),
 }

@@ -55,7 +55,8 @@ class Adaptive:
         station = self._station
         authority, unfit = without_unfit(station, authority)
         offered_kw = sun_kw(station, state, authority)
-        self._history.note(state, authority, offered_kw, self._foreseen_pu(state, authority), now_s)
+        self._history.note(state, authority, offered_kw, now_s)
+        self._note_surprise(state, authority)
         self._move = self._move and self._move.remaining(state.point.positions, authority, now_s)
         cause = "schedule" if "var" in due or "tap" in due else self._wakes(state, authority)
         plan = self._choose(state, authority, cause, "tap" in due, now_s) if cause else Plan()
@@ -71,15 +72,15 @@ class Adaptive:
             curtailed_kw=float((offered_kw - state.kw.clip(0)) @ held_down),
         )
 
-    def _foreseen_pu(self, state: FeederState, authority: Authority) -> Floats | None:
-        """The last plan's voltages in the likely scenarios, once it has been carried out."""
+    def _note_surprise(self, state: FeederState, authority: Authority) -> None:
+        """Against the last plan's likely scenarios, once that plan has been carried out."""
         if not (self._last and authority.acting):
-            return None
-        outcome = self._last.chosen.outcome
+            return
+        outcome, response = self._last.chosen.outcome, self._last.cost.response
         under_way = (outcome.point.positions != state.point.positions).any()
-        if under_way or any(reading and reading.adopting for reading in authority.readings):
-            return None
-        return outcome.both_pu[:, TIME > 0].reshape(-1, len(state.v_pu))
+        if not (under_way or any(reading and reading.adopting for reading in authority.readings)):
+            foreseen_pu = outcome.both_pu[:, TIME > 0].reshape(-1, len(state.v_pu))
+            self._history.note_surprise(foreseen_pu, response.sensitivity)
 
     def _wakes(self, state: FeederState, authority: Authority) -> str | None:
         """What has changed enough, since the last decision, to call for another."""
