@@ -34,6 +34,8 @@ FIGURES = {
     "switching_times": "switching.times",
     "switching_mistakes": "switching.mistakes",
     "yard": "yard.run",
+    "towns": "yard.towns",
+    "drawn": "drawn.run",
     "harm": "harm.run",
     "faults": "faults.run",
 }

@@ -26,24 +26,33 @@ CASES = (
     ("untold-transfer",),
     ("outage",),
 )
+TOWNS = (("town",), ("thin-wire",), ("wrong-phase",), ("own-ltc",), ("dead-bank",))
 COMPARED = {
     "violation_s": "s out of band",
     "tap_steps": "tap steps",
     "loss_kwh": "loss, kWh",
     "pv_lost_kwh": "PV lost, kWh",
 }
+DRAWN = {
+    "violation_s": "s out of band",
+    "tap_steps": "tap steps",
+    "v_min": "lowest, pu",
+    "import_kwh": "drawn, kWh",
+    "import_kvarh": "drawn, kvarh",
+}
 OURS = {
     "v_max": "highest, pu",
     "sustained_s": "sustained, s",
     "hunting_s": "hunting, s",
     "left_held": "left held",
+    "curves_refused": "curves refused",
     "curves_per_inverter": "curves per inverter",
 }
 
 
 def score(scenario, *options):
     command = [sys.executable, YARD / "yard.py", YARD / "scenarios" / f"{scenario}.toml", *options]
-    found = json.loads(subprocess.check_output(command))
+    found = json.loads(subprocess.check_output([*command, "--habit=standard=true"]))
     print(scenario, *options, found, file=sys.stderr, flush=True)
     return found
 
@@ -56,23 +65,32 @@ def with_daemon(scenario, *settings):
     raise RuntimeError(f"The yard lagged in {scenario} even at speed {speed}. Free the machine.")
 
 
-def row(case, ours, alone):
+def row(case, ours, alone, compared, only_ours):
     scenario, *settings = case
     alarms = (f"{count} `{kind}`" for kind, count in sorted(ours["alarms"].items()))
     return [
         ", ".join([scenario, *(f"`{each}`" for each in settings)]),
-        *(f"{ours[key]:,g} ({alone[key]:,g})" for key in COMPARED),
-        *(f"{ours[key]:,g}" for key in OURS),
+        *(f"{ours[key]:,g} ({alone[key]:,g})" for key in compared),
+        *(f"{ours[key]:,g}" for key in only_ours),
         ", ".join(alarms) or "none",
     ]
 
 
-def run(cases=CASES):
+def run(cases=CASES, compared=COMPARED, only_ours=OURS):
     """The runs with no daemon take a whole core each, so they end before the others start."""
     scenarios = list(dict.fromkeys(scenario for scenario, *_ in cases))
     with ThreadPoolExecutor(SIDE_BY_SIDE) as pool:
         alone = dict(
             zip(scenarios, pool.map(lambda s: score(s, "--local"), scenarios), strict=True)
         )
-        rows = list(pool.map(lambda case: row(case, with_daemon(*case), alone[case[0]]), cases))
-    return table(["with vvcd (with no daemon)", *COMPARED.values(), *OURS.values(), "alarms"], rows)
+        ours = list(pool.map(lambda case: with_daemon(*case), cases))
+    rows = [
+        row(case, found, alone[case[0]], compared, only_ours)
+        for case, found in zip(cases, ours, strict=True)
+    ]
+    header = [*compared.values(), *only_ours.values(), "alarms"]
+    return table(["with vvcd (with no daemon)", *header], rows)
+
+
+def towns():
+    return run(TOWNS, DRAWN, {"curves_refused": "curves refused"})

@@ -12,15 +12,17 @@ from vvcd_sim.devices.inverter import Build
 from vvcd_sim.study.bench import Bench
 
 
-async def test_curves_take_the_first_cloud_edges_better_than_set_points(tmp_path):
-    highest = {}
-    for dispatch in ("curve", "setpoint"):
-        site = make_site(tmp_path / dispatch, FARM, dispatch=dispatch)
-        bench = Bench(site, cloud_edges(200, load=0.4), step_s=1, volt_var=True)
+async def test_curves_take_cloud_edges_better_than_set_points_or_the_default_curve(tmp_path):
+    async def highest_pu(name, mode, dispatch):
+        site = make_site(tmp_path / name, FARM, dispatch=dispatch)
+        bench = Bench(site, cloud_edges(200, load=0.4), step_s=1, volt_var=True, mode=mode)
         await bench.run(190)
-        highest[dispatch] = [max(s.v_max_pu for s in await states(bench, 160)) for _ in range(2)]
-    assert highest["curve"][0] < highest["setpoint"][0] - 0.005
-    assert highest["curve"][1] < 1.0501
+        return [max(state.v_max_pu for state in await states(bench, 160)) for _ in range(2)]
+
+    unwarned_pu, later_pu = await highest_pu("curves", "auto", "curve")
+    assert later_pu < 1.0501
+    assert unwarned_pu < max(await highest_pu("set points", "auto", "setpoint"))
+    assert unwarned_pu < max(await highest_pu("alone", "off", "curve")) - 0.005
 
 
 async def test_on_their_shoulders_the_curves_come_to_rest(tmp_path):

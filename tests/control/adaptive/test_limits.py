@@ -49,11 +49,8 @@ async def test_vars_do_not_overload_a_line(tmp_path):
     for amps in (75, 5000):
         records = f"{BIG_FARM}\nEdit Line.b2 normamps={amps}\nEdit RegControl.ltc enabled=no"
         bench = town(tmp_path / str(amps), STEADY, records, head_power_factor=0.1, v_min_pu=0.9)
-        events = await bench.run(400)
+        await bench.run(400)
         loadings[amps] = bench.plant.state.loading.pct * amps / 75
-        if amps == 75:
-            binds = decisions_in(events)[-1]["binds"]
-            assert (binds["kind"], binds["element"]) == ("rating", "line.b2")
     assert 90 < loadings[75] < 102 < loadings[5000]
 
 

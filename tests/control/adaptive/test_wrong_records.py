@@ -4,6 +4,8 @@ import pytest
 
 from tests.control.adaptive.support import last_decision, states, town
 from tests.control.support import alarms_of, day_of
+from vvcd.control.adaptive.scenarios import BRIGHT, DULL
+from vvcd_sim.study.bench import Bench
 
 THIN_WIRE = "Edit Line.hill rmatrix=[1.6] xmatrix=[0.65] units=km"
 WRONG_PHASE = "Edit Line.hill bus1=a3.2"
@@ -26,7 +28,9 @@ async def test_one_that_is_out_of_band_raises_the_alarm_and_shows_in_the_status(
     (alarm,) = alarms_of(bench, "out_of_band")
     assert alarm.subject == "hill.1"
     assert bench.cycle._controller.view.state.v_pu.min() > 0.99
-    assert bench.cycle.status().estimate.lowest.pu == pytest.approx(bench.plant.state.v_min_pu, abs=0.002)
+    assert bench.cycle.status().estimate.lowest.pu == pytest.approx(
+        bench.plant.state.v_min_pu, abs=0.002
+    )
 
 
 async def test_a_weak_laterals_swing_is_learnt_from_the_sun_and_followed_at_once(tmp_path):
@@ -53,4 +57,22 @@ async def test_a_swing_that_no_scenario_foresaw_widens_them_for_a_while(tmp_path
     await bench.run(20)
     at_first_pu = last_decision(bench).cost.response.scenarios.surprise_pu.max()
     await bench.run(600)
-    assert 0.005 < last_decision(bench).cost.response.scenarios.surprise_pu.max() < 0.8 * at_first_pu
+    assert (
+        0.005 < last_decision(bench).cost.response.scenarios.surprise_pu.max() < 0.8 * at_first_pu
+    )
+
+
+async def test_an_unseen_inverters_swings_count_once_as_load(tmp_path):
+    site = town(tmp_path, EVENING).site
+    bench = Bench(
+        site.model_copy(update={"inverter": [e for e in site.inverter if e.name != "depot"]}),
+        day_of((0, 0.5, 0.2), (50, 0.5, 0.2), (60, 0.5, 0.9)),
+    )
+    await bench.run(70)
+    scenarios = last_decision(bench).cost.response.scenarios
+    names = [inverter.name for inverter in bench.station.feeder.inverters]
+    swing_kw = dict(zip(names, scenarios.sun_kw[BRIGHT] - scenarios.sun_kw[DULL], strict=True))
+    net_kw = scenarios.power_kva.real.sum(axis=1) - scenarios.sun_kw.sum(axis=1)
+    assert swing_kw["depot"] == 0
+    assert swing_kw["school"] == pytest.approx(350, rel=0.05)
+    assert net_kw[DULL] - net_kw[BRIGHT] == pytest.approx(0.7 * 1520 + 0.06 * 5550, rel=0.1)

@@ -52,6 +52,7 @@ class History:
         self.load = Extremes(poll_s, SWING_MEMORY_S)  # as a share of the peak
         self.risked = Extremes(poll_s)  # how far above the band no daemon might go, and below
         self.surprise_pu = self._seen_pu = self._before_pu = np.zeros(len(station.feeder.nodes))
+        self.unseen_kw = np.zeros(len(station.feeder.inverters))  # to be added to `sun`
         self._offset_pu = np.full(len(station.feeder.inverters), np.nan)
         self._noted_s = -inf
 
@@ -63,8 +64,10 @@ class History:
     def note(self, state: FeederState, authority: Authority, sun_kw: Floats, now_s: float) -> None:
         station = self._station
         after_s, self._noted_s = now_s - self._noted_s, now_s
-        self.sun.note(sun_kw, now_s)
-        load_kw = state.point.power_kva.real @ station.feeder.legs.is_load
+        # The estimate cannot tell an unseen inverter's swings from the load's: both count as load.
+        self.sun.note(np.where(state.unseen, self.sun.now, sun_kw), now_s)
+        self.unseen_kw = sun_kw - self.sun.now
+        load_kw = state.point.power_kva.real @ station.feeder.legs.is_load - self.unseen_kw.sum()
         self.load.note(load_kw / max(station.network.load_kva.real.sum(), 1e-9), now_s)
 
         read_pu = np.array([r and r.own_pu for r in authority.readings], dtype=float)

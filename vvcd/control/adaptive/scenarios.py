@@ -43,10 +43,11 @@ def foresee(station: Station, state: FeederState, history: History, ratings: Rat
     """vvcd has no clock for the sun, so the clear sky is judged from the light that there is."""
     sun, load = history.sun, history.load
     most_kw = np.minimum(station.network.peak_kw, ratings.rating_kva)
-    clear_kw = np.maximum(np.minimum(sun.now / OVERCAST, most_kw), sun.now)
+    recent = sun.now, sun.most, sun.least, sun.next(1), sun.next(-1)
+    now_kw, *others_kw, clouding_kw = np.array(recent) + history.unseen_kw
+    clear_kw = np.maximum(np.minimum(now_kw / OVERCAST, most_kw), now_kw)
     overcast_kw = OVERCAST * clear_kw
-    clouding_kw = np.maximum(sun.next(-1), overcast_kw)
-    suns = sun.now, sun.most, sun.least, sun.next(1), clouding_kw, clear_kw, overcast_kw
+    suns = now_kw, *others_kw, np.maximum(clouding_kw, overcast_kw), clear_kw, overcast_kw
     lightest, heaviest = load.least - LOAD_SWING, load.most + LOAD_SWING
     loads = load.now, lightest, heaviest, load.next(-1), load.next(1), load.now, load.now
     more_kva = np.outer(np.array(loads) - load.now, station.network.load_kva)

@@ -30,7 +30,9 @@ def supposed_state(station: Station, load: float, sun: float) -> FeederState:
     volts = network.flow.solve(point, network.typical_volts)
     zeros, unmeasured = np.zeros(len(volts)), np.full(station.sensors.count, np.nan)
     v_pu, used, correction = np.abs(volts), unmeasured > 0, Correction.none(volts)
-    return FeederState(point, volts, v_pu, zeros, zeros, kw, 0 * kw, unmeasured, used, correction)
+    return FeederState(
+        point, volts, v_pu, zeros, zeros, kw, 0 * kw, kw < 0, unmeasured, used, correction
+    )
 
 
 def full_authority(station: Station) -> Authority:

@@ -57,6 +57,7 @@ class FeederState:
     uncertainty_pu: Floats  # one standard deviation
     kw: Floats  # of each inverter
     kvar: Floats
+    unseen: Bools  # the inverters whose output is estimated, not read
     residual: Floats  # each reading less its estimate
     used: Bools  # the readings that went into the estimate
     correction: Correction  # what the voltage sensors read beyond it
@@ -186,6 +187,7 @@ class Estimator:
             uncertainty_pu=self._uncertainty_pu,
             kw=output_kva.real,
             kvar=output_kva.imag,
+            unseen=lost,
             residual=residual,
             used=fit.used,
             correction=self._corrector.update(
