@@ -2,6 +2,7 @@
 
 from math import hypot
 
+import numpy as np
 import pytest
 
 from tests.control.adaptive.support import states, town
@@ -83,3 +84,9 @@ async def test_a_solver_that_fails_raises_an_alarm_and_moves_nothing(tmp_path, m
     assert not steps_in(await bench.run(60))
     (alarm,) = alarms_of(bench, "no_plan")
     assert "the solver gave up" in alarm.message
+
+
+def test_a_program_that_the_solver_refuses_is_a_failed_search():
+    one, rows = np.ones(1), np.ones((1, 1))
+    with pytest.raises(NoSolutionError, match="refused"):
+        Program(rows, one, lowest=one, highest=-one, rows=rows, room=one).solve(0)

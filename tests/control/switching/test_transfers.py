@@ -89,7 +89,10 @@ async def test_an_unreported_transfer_and_its_return_are_found(tmp_path, opened)
 async def test_the_end_of_a_loop_is_found_after_the_taps_have_suited_it(tmp_path):
     bench = await Switched.settled(tmp_path)
     await bench.operate("close tie", "open near")
-    await bench.operate("close near", then_s=200)
+    await bench.operate("close near")
+    bench.cycle._controller.follower.postponed = lambda now_s: set()  # as an escalation would
+    bench.cycle._controller._owed.add("tap")
+    await bench.run(140)
     assert bench.moved == {"tie": "inferred"} and bench.position("vr") < 3
     await bench.operate("open tie")
     assert not bench.moved and bench.held("vr")

@@ -186,6 +186,7 @@ class Candidates:
             gain_kwh, at = at.score.total_kwh - better.score.total_kwh, better
             if not reach and gain_kwh < cost.writing_kwh(found.changed):
                 return
+            positions = positions.clip(freedom.lowest, freedom.highest)  # own controls go anywhere
             freedom = freedom._replace(
                 lowest=np.maximum(freedom.lowest, positions - reach // 2),
                 highest=np.minimum(freedom.highest, positions + reach // 2),

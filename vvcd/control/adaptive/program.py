@@ -36,7 +36,9 @@ class Program:
         upper = np.append(self.highest, self.room)
         lower = np.append(self.lowest, np.full(len(self.room), -1e30))
         sense = np.repeat(np.array([0, _SOFT], dtype=np.intc), [count, len(self.room)])
-        model.setup(self.hessian, self.gradient, self.rows, upper, lower, sense)
+        status, _ = model.setup(self.hessian, self.gradient, self.rows, upper, lower, sense)
+        if status < 0:
+            raise NoSolutionError(f"the solver, DAQP, refused the program with status {status}")
         model.soft_weights(rho_l=np.full(len(upper), 0.5), rho_u=np.full(len(upper), 0.5))
         x = _answer(model)
         up = count - 2 * steppers + np.arange(steppers)

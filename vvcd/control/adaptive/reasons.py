@@ -67,10 +67,12 @@ class Reason(NamedTuple):
         relieves_kwh = kept.score.penalty_kwh - chosen.score.penalty_kwh
         code = cause if chosen is kept else station.site.control.objective
         if relieves_kwh > max(saves_kwh, 0) and (pressing := Binding.of(station, kept)):
-            seen_pu = station.band.witnessed_pu(state)
-            code = pressing.kind if station.band.holds(seen_pu) else station.band.side(seen_pu)
+            code = pressing.kind
         elif saves_kwh <= 0 and (chosen.settings.taken & ~kept.settings.taken).any():
             code = "takeover"
+        seen_pu, is_for_saving = station.band.witnessed_pu(state), saves_kwh > max(relieves_kwh, 0)
+        if not (chosen is kept or is_for_saving or station.band.holds(seen_pu)):
+            code = station.band.side(seen_pu)
         price_kwh, binds = chosen.price_kwh - kept.price_kwh, Binding.of(station, chosen)
         return Reason(cause, code, saves_kwh / HORIZON_H, relieves_kwh, price_kwh, binds, failure)
 

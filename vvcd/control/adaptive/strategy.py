@@ -194,7 +194,9 @@ class Adaptive:
         move = Move(target, target != positions, side or reason.code, bool(side), now_s)
         if is_new:
             self._move = move if move.moving.any() else None
-        wanted = candidates.on_the_way(chosen, authority.next_positions(positions, target))
+        wanted = chosen.settings
+        if not self._handed_back:
+            wanted = candidates.on_the_way(chosen, authority.next_positions(positions, target))
         plan = self._writes(wanted, kept.settings, authority)
         shown = move if side or taps_are_due or (is_new and not self._handed_back) else None
         events = reasons.decisions(self._station, state, reason, plan, shown, kept, chosen)
