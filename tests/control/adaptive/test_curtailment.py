@@ -75,3 +75,11 @@ async def test_watts_are_not_cut_for_a_node_that_is_too_high_without_them(tmp_pa
     await bench.run(600)
     assert alarms_of(bench, "out_of_band")
     assert all(point.kw > 2000 for point in points(bench))
+
+
+async def test_inverters_left_on_their_own_curves_raise_the_alarm_even_with_leave(tmp_path):
+    site = farm(tmp_path, "BatchEdit PVSystem..* kvarmax=50 kvarmaxabs=50", curtail=True).site
+    bench = Bench(site, SUNNY, builds=dict.fromkeys(FARMS, Build(series=100)), volt_var=True)
+    await bench.run(600)
+    (alarm,) = alarms_of(bench, "no_room")
+    assert "take a limit" in alarm.message

@@ -1,12 +1,20 @@
 """Curves in place of set points, on a plant that moves every second."""
 
+from dataclasses import replace
+
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.control.adaptive.support import FARM, cloud_edges, states
 from tests.control.support import day_of, make_site, with_entries
-from vvcd.control.curves import Curves, response_s
+from vvcd.control.adaptive.scenarios import NAMES
+from vvcd.control.adaptive.settings import left_alone
+from vvcd.control.adaptive.shaping import Shapes
+from vvcd.control.adaptive.survey import full_authority, supposed_state
+from vvcd.control.curves import Curves, feedback_of, response_s, within_ranges
+from vvcd.service.binding import load_station
 from vvcd.values import Curve
 from vvcd_sim.devices.inverter import Build
 from vvcd_sim.study.bench import Bench
@@ -69,6 +77,41 @@ async def test_in_advisory_mode_curves_are_advice(tmp_path):
     assert advice[0].message.startswith("Advice only.")
     assert set(advice[0].data["curves"]) == {"farm1", "farm2"}
     assert bench.rack.device("farm1").writes == 0
+
+
+async def test_each_category_adopts_its_curves_through_cloud_edges(tmp_path):
+    builds = {"farm1": Build(category="A")}
+    bench = Bench(make_site(tmp_path, FARM), cloud_edges(100, load=0.4), builds=builds)
+    events = await bench.run(500)
+    assert not [event for event in events if event.kind == "alarm" or "withheld" in event.message]
+    a, b = (bench.plant.points[name].curve.volts_pu[1:3] for name in ("farm1", "farm2"))
+    assert (a, b) == (pytest.approx((1, 1)), pytest.approx((0.97, 1.03)))
+
+
+@pytest.fixture(scope="module")
+def farm(tmp_path_factory):
+    return load_station(make_site(tmp_path_factory.mktemp("farm"), FARM))
+
+
+@given(
+    shape=st.lists(st.floats(-2, 2), min_size=4, max_size=4),
+    own_pu=st.floats(0.9, 1.1),
+    most_kvar=st.floats(1, 3000),
+    deadband=st.booleans(),
+)
+def test_any_shape_gives_a_curve_within_the_standards_ranges(
+    farm, shape, own_pu, most_kvar, deadband
+):
+    authority, both = full_authority(farm), np.ones(2, dtype=bool)
+    readings = [each._replace(takes_deadband=deadband) for each in authority.readings]
+    authority = replace(authority, takes_curves=both, readings=readings, most_kvar=most_kvar * both)
+    empty = left_alone(supposed_state(farm, 0.5, 0.5), authority)
+    shaped = Shapes(farm, authority).apply(
+        empty, both, np.array([shape, shape]), np.full((len(NAMES), 2), own_pu)
+    )
+    curve = shaped.curves.one(0, 20)
+    assert within_ranges(curve, most_kvar, most_kvar, deadband)
+    assert feedback_of(farm).is_stable(0, curve)
 
 
 @given(gain=st.floats(0, 8), delay=st.integers(0, 1))

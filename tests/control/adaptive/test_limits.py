@@ -55,6 +55,21 @@ async def test_vars_do_not_overload_a_line(tmp_path):
     assert 90 < loadings[75] < 102 < loadings[5000]
 
 
+async def test_paralleled_tap_changers_go_down_together(tmp_path):
+    twin = (
+        "New Transformer.twin buses=[grid bus] conns=[delta wye] kvs=[69 12.47] xhl=8\n"
+        "~ kvas=[10000 10000]\nNew RegControl.twin transformer=twin winding=2 vreg=124 band=2 delay=45"
+    )
+    bench = town(tmp_path, STEADY, twin)
+    seen = await states(bench, 200)
+    names = [stepper.name for stepper in bench.plant.steppers]
+    taps = np.array([state.positions for state in seen])[
+        :, [names.index(n) for n in ("ltc", "twin")]
+    ]
+    assert np.ptp(taps, axis=1).max() <= 1
+    assert (taps[0] - taps[-1] >= 5).all()
+
+
 async def test_a_band_far_from_the_taps_is_reached_from_a_cold_start(tmp_path):
     bench = town(tmp_path, STEADY, objective="loss", v_min_pu=0.9, v_max_pu=0.975)
     assert bench.plant.state.v_max_pu > 1.02

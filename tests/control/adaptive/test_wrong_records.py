@@ -76,3 +76,17 @@ async def test_an_unseen_inverters_swings_count_once_as_load(tmp_path):
     assert swing_kw["depot"] == 0
     assert swing_kw["school"] == pytest.approx(350, rel=0.05)
     assert net_kw[DULL] - net_kw[BRIGHT] == pytest.approx(0.7 * 1520 + 0.06 * 5550, rel=0.1)
+
+
+async def test_an_inverter_that_answers_late_is_no_swing(tmp_path):
+    bench = town(tmp_path, day_of((0, 0.5, 0.8)))
+    units, unit = bench.rack.gateway("depot").units, bench.site.inverter[-1].unit
+    depot = units.pop(unit)
+    await bench.run(60)
+    assert bench.cycle._controller.view.state.unseen.sum() == 1
+    units[unit] = depot
+    await bench.run(120)
+    assert not bench.cycle._controller.view.state.unseen.any()
+    scenarios = last_decision(bench).cost.response.scenarios
+    net_kw = scenarios.power_kva.real.sum(axis=1) - scenarios.sun_kw.sum(axis=1)
+    assert net_kw[DULL] - net_kw[BRIGHT] == pytest.approx(0.06 * 5550, rel=0.2)

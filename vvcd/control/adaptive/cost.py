@@ -19,9 +19,9 @@ from vvcd.grid.model import Bools, Floats, Ints
 # Prices, in hours of the stake. Those of writes are for all the inverters together.
 TAP_PRICE_H, CAPACITOR_PRICE_H = 0.009, 0.012
 CURVE_PRICE_H, SET_POINT_PRICE_H = 0.004, 0.0002
-# Where no plan holds every limit, a step eases some and presses others, and the load's flicker
-# keeps tipping that balance. So a step must also gain this share of the penalties that it stirs.
-FLICKER = 0.3
+# Between limits that pull both ways, a step eases one and presses another, and the next change of
+# load may call for its undoing. So it must also gain this share of the penalties where it acts.
+REGRET = 0.3
 LOST_WATT = 2.0  # times what it would cost as loss
 
 # A node is kept inside the band by what it may drift between polls, and by its uncertainty.
@@ -106,7 +106,7 @@ class Cost:
         tap_kwh, capacitor_kwh = prices_kwh(station)
         self.step_kwh = np.where(station.network.is_capacitor, capacitor_kwh, tap_kwh)
         if unmended:
-            self.step_kwh += FLICKER * self._at_stake_kwh(unmended)
+            self.step_kwh += REGRET * self._at_stake_kwh(unmended)
         self.margin_pu = self._margin_pu(alone)
         self._limit_pu = self._voltage_limits(alone, risked_pu)
         self._most_kvar = self._flow_limits(alone)

@@ -37,6 +37,10 @@ class Extremes:
         self.most = values + fade * np.maximum(self.most - values, 0)
         self._steepest = max(abs(self.rise.sum()), self._steepest * exp(-after_s / RAMP_MEMORY_S))
 
+    def shift(self, by: Floats) -> None:
+        """The same past, counted from another zero."""
+        self.now, self.least, self.most = self.now + by, self.least + by, self.most + by
+
     def next(self, way: int) -> Floats:
         """After one more poll up (1) or down (-1): towards the extreme, or on along a ramp."""
         gap = (self.most if way > 0 else self.least) - self.now
@@ -51,7 +55,7 @@ class History:
         poll_s, self._station, self.sun = station.site.control.poll_s, station, sun
         self.load = Extremes(poll_s, SWING_MEMORY_S)  # as a share of the peak
         self.risked = Extremes(poll_s)  # how far above the band no daemon might go, and below
-        self.surprise_pu = self._seen_pu = self._before_pu = np.zeros(len(station.feeder.nodes))
+        self.surprise_pu = self._seen_pu = self._rise_pu = np.zeros(len(station.feeder.nodes))
         self.unseen_kw = np.zeros(len(station.feeder.inverters))  # to be added to `sun`
         self._offset_pu = np.full(len(station.feeder.inverters), np.nan)
         self._noted_s = -inf
@@ -65,25 +69,30 @@ class History:
         station = self._station
         after_s, self._noted_s = now_s - self._noted_s, now_s
         # The estimate cannot tell an unseen inverter's swings from the load's: both count as load.
+        peak_kw = max(station.network.load_kva.real.sum(), 1e-9)
+        seen_again_kw = self.unseen_kw * ~state.unseen
+        self.sun.shift(seen_again_kw)
+        self.load.shift(seen_again_kw.sum() / peak_kw)
         self.sun.note(np.where(state.unseen, self.sun.now, sun_kw), now_s)
         self.unseen_kw = sun_kw - self.sun.now
         load_kw = state.point.power_kva.real @ station.feeder.legs.is_load - self.unseen_kw.sum()
-        self.load.note(load_kw / max(station.network.load_kva.real.sum(), 1e-9), now_s)
+        self.load.note(load_kw / peak_kw, now_s)
 
         read_pu = np.array([r and r.own_pu for r in authority.readings], dtype=float)
         read_pu -= feedback_of(station).at_inverters(state.v_pu + state.correction.now_pu)
         self._offset_pu = average(self._offset_pu, read_pu, after_s / LEVEL_S)
         self.surprise_pu = self.surprise_pu * exp(-after_s / RAMP_MEMORY_S)
-        self._before_pu, self._seen_pu = self._seen_pu, state.both_pu
+        polls = max(after_s / station.site.control.poll_s, 1)
+        self._rise_pu, self._seen_pu = (state.both_pu - self._seen_pu) / polls, state.both_pu
 
     def note_surprise(self, foreseen_pu: Floats, sensitivity: Sensitivity) -> None:
-        """How far beyond all of `foreseen_pu` each node has gone since the poll before.
+        """How far beyond all of `foreseen_pu` each node has gone within one poll.
 
         Polls miss the peaks, so it is at least what the sun's ramp does before any vars answer.
         """
         station, seen_pu = self._station, self._seen_pu
         beyond_pu = seen_pu - seen_pu.clip(foreseen_pu.min(axis=0), foreseen_pu.max(axis=0))
-        sudden_pu = np.minimum(np.abs(beyond_pu), np.abs(seen_pu - self._before_pu)).max(axis=0)
+        sudden_pu = np.minimum(np.abs(beyond_pu), np.abs(self._rise_pu)).max(axis=0)
         by_kw = sensitivity.voltage[station.groups.count : 2 * station.groups.count]
         ramp_pu = np.abs(station.groups.total(self.sun.rise) @ by_kw)
         surprise_pu = np.maximum(sudden_pu, ramp_pu * LAG_S / station.site.control.poll_s)

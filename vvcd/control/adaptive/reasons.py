@@ -146,15 +146,17 @@ def alarms(
     if failure:
         text = "vvcd keeps the plan in force or hands back, as its search for a better one failed"
         yield Alarm("no_plan", "", f"{text}: {failure}.")
-    node = int((state.v_pu - station.band.high_pu).argmax())
-    high_pu, v_pu = station.band.high_pu[node] + BAND_TOLERANCE_PU, chosen.outcome.v_pu[:, node]
-    if not (authority.acting and min(state.v_pu[node], v_pu[NOW]) > high_pu > v_pu[GONE]):
+    seen_pu = state.both_pu.max(axis=0)
+    node = int((seen_pu - station.band.high_pu).argmax())
+    high_pu = station.band.high_pu[node] + BAND_TOLERANCE_PU
+    v_pu = chosen.outcome.both_pu[..., node].max(axis=0)
+    if not (authority.acting and min(seen_pu[node], v_pu[NOW]) > high_pu > v_pu[GONE]):
         return
     mend = "Set curtail = true under [control] to let vvcd give up watts."
     if authority.may_curtail:
-        if all(reading.takes_limit for reading in authority.readings if reading):
+        if chosen.settings.taken.all() and all(r and r.takes_limit for r in authority.readings):
             return
-        mend = "Too few inverters take a limit on watts: see `vvcd check --live`."
+        mend = "Too few inverters take a limit on watts from vvcd: see `vvcd check --live`."
     text = (
         f"Node {station.feeder.nodes[node]} rises above the band in the sun, and neither vars nor "
         f"taps bring it back. {mend}"

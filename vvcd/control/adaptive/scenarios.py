@@ -60,10 +60,6 @@ def foresee(station: Station, state: FeederState, history: History, ratings: Rat
 
 def steady(station: Station, state: FeederState) -> Scenarios:
     """With nothing to expect but the present."""
-    power_kva, each = (
-        station.network.injecting(state.point, 0 * state.kw).power_kva,
-        (len(NAMES), 1),
-    )
-    return Scenarios(
-        np.tile(power_kva, each), np.tile(state.kw, each), np.tile(0 * state.v_pu, each)
-    )
+    power_kva = station.network.injecting(state.point, 0 * state.kw).power_kva
+    rows = np.ones((len(NAMES), 1))
+    return Scenarios(rows * power_kva, rows * state.kw, 0 * rows * state.v_pu)

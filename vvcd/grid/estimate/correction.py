@@ -85,7 +85,8 @@ class Corrector:
         terms = np.column_stack(
             [np.full(len(current), TELLING_CURRENT), current.real, current.imag, beyond_pu]
         )
-        latest = terms[:, :3, None] * terms[:, None] + 0 * beyond_pu[:, None, None]
+        terms[np.isnan(beyond_pu)] = np.nan
+        latest = terms[:, :3, None] * terms[:, None]
         self._moments = average(self._moments, latest, after_s / GROWTH_S)
         moments = np.nan_to_num(self._moments)
         normal = moments[..., :3] + TELLING_CHANGE**2 * np.eye(3)

@@ -3,7 +3,7 @@
 The unknowns are the source voltage, each zone's load, the error of each zone's impedance, and
 whatever is not reported: a lost inverter's output, a lost tap changer's position. Each poll takes
 Gauss-Newton steps towards the state that best fits the readings and the priors below. Only the
-sensors' scatter is carried from one poll to the next, so an error cannot build up.
+sensors' scatter is carried from one fit to the next, so an error cannot build up.
 """
 
 from dataclasses import dataclass, replace
