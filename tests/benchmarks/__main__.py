@@ -22,6 +22,7 @@ FIGURES = {
     "pruned_search": "paper.pruned_search",
     "paper_days": "paper_days.run",
     "decisions": "speed.decisions",
+    "beside_release": "release.run",
     "keeping_up": "speed.keeping_up",
     "powerflow": "powerflow.run",
     "polling": "polling.run",

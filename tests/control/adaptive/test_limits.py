@@ -58,7 +58,8 @@ async def test_vars_do_not_overload_a_line(tmp_path):
 async def test_paralleled_tap_changers_go_down_together(tmp_path):
     twin = (
         "New Transformer.twin buses=[grid bus] conns=[delta wye] kvs=[69 12.47] xhl=8\n"
-        "~ kvas=[10000 10000]\nNew RegControl.twin transformer=twin winding=2 vreg=124 band=2 delay=45"
+        "~ kvas=[10000 10000]\n"
+        "New RegControl.twin transformer=twin winding=2 vreg=124 band=2 delay=45"
     )
     bench = town(tmp_path, STEADY, twin)
     seen = await states(bench, 200)
