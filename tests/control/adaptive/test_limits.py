@@ -34,7 +34,7 @@ async def test_vars_save_energy_only_down_to_the_heads_power_factor(tmp_path):
         load_kw = state.import_kw + state.pv_kw.sum()
         factors[least] = load_kw / hypot(load_kw, state.import_kvar)
     assert factors[0.5] < 0.92
-    assert factors[0.95] == pytest.approx(0.95, abs=0.01)
+    assert 0.95 <= factors[0.95] < 0.96
 
 
 async def test_a_tap_changer_out_of_reach_is_not_fought(tmp_path):
@@ -52,7 +52,7 @@ async def test_vars_do_not_overload_a_line(tmp_path):
         bench = town(tmp_path / str(amps), STEADY, records, head_power_factor=0.1, v_min_pu=0.9)
         await bench.run(400)
         loadings[amps] = bench.plant.state.loading.pct * amps / 75
-    assert 90 < loadings[75] < 102 < loadings[5000]
+    assert 90 < loadings[75] < 100 < loadings[5000]
 
 
 async def test_paralleled_tap_changers_go_down_together(tmp_path):

@@ -109,6 +109,8 @@ class Cost:
             self.step_kwh += REGRET * self._at_stake_kwh(unmended)
         self.margin_pu = self._margin_pu(alone)
         self._limit_pu = self._voltage_limits(alone, risked_pu)
+        sizes_kva = RATING[0] * station.loading.rating_kva, HEAD[0] * station.network.peak_kva
+        self._knee_kvar = np.append(*sizes_kva)
         self._most_kvar = self._flow_limits(alone)
 
     def score(self, outcome: Outcome) -> Score:
@@ -198,20 +200,21 @@ class Cost:
         return np.reshape(fields, (len(fields), len(RISK), -1))
 
     def _flow_limits(self, alone: Outcome) -> Floats:
-        """The vars that each rating, and the head, have room for; or that they carry anyway."""
+        """The vars that each rating, and the head, have room for; or that they carry anyway.
+
+        A soft limit gives, so its penalty begins a knee short of the room.
+        """
         loading, factor = self._station.loading, self._station.site.control.head_power_factor
         rating_kva = loading.rating_kva * np.abs(alone.volts[:, loading.nodes])
         rated_kvar = np.sqrt(np.maximum(rating_kva**2 - alone.flows_kva.real[:, :-1] ** 2, 0))
         load_kw = alone.flows_kva.real[:, -1] + alone.output_kva.real.sum(axis=1)
         most_kvar = np.column_stack([rated_kvar, load_kw * sqrt(1 - factor**2) / factor])
-        return np.asarray(np.maximum(most_kvar, np.abs(alone.flows_kva.imag)))
+        return np.asarray(np.maximum(most_kvar - self._knee_kvar, np.abs(alone.flows_kva.imag)))
 
     def _on_flows(self, kvar: Floats) -> Floats:
         """The fields of Limits."""
         station, excess_kvar = self._station, np.abs(kvar) - self._most_kvar
-        knee_kvar = np.append(
-            RATING[0] * station.loading.rating_kva, HEAD[0] * station.network.peak_kva
-        )
+        knee_kvar = self._knee_kvar
         flows = np.argsort(-(excess_kvar / knee_kvar).max(axis=0))[:MOST_FLOWS]
         stakes = np.outer(RISK, np.where(flows < len(knee_kvar) - 1, RATING[1], HEAD[1]))
         column, side = len(station.feeder.nodes) + flows, np.sign(kvar[:, flows])
