@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
+from tests.control.adaptive.support import states
 from tests.control.support import alarms_of, day_of, make_site, steps_in, variant
 from tests.support import CASE, spread_day
 from vvcd.service.binding import load_station
@@ -70,6 +71,13 @@ async def test_a_ramp_wakes_the_var_loop_and_then_escalates(tmp_path, dull, brig
     assert not bench.plant.state.out_of_band
     assert any(step["escalated"] for step in steps_in(events))
     assert bench.cycle.status().counts.escalations["overvoltage"] >= 1
+
+
+async def test_set_points_keep_ahead_of_a_load_that_presses_them_on_the_margin(tmp_path):
+    evening = day_of((0, 0.7, 0), (200, 0.7, 0), (1400, 0.9, 0))
+    bench = Bench(make_site(tmp_path, dispatch="setpoint"), evening)
+    await bench.run(200)
+    assert 0.9499 < min(state.v_min_pu for state in await states(bench, 1200)) < 0.954
 
 
 async def test_a_steady_feeder_gets_renewals_and_little_else(tmp_path):

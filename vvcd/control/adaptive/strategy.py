@@ -16,7 +16,7 @@ from vvcd.control.adaptive.candidates import Candidate, Candidates, cheapest
 from vvcd.control.adaptive.cost import Cost, furthest_pu
 from vvcd.control.adaptive.history import Extremes, History
 from vvcd.control.adaptive.response import Outcome, Response, linear_model
-from vvcd.control.adaptive.scenarios import TIME, foresee
+from vvcd.control.adaptive.scenarios import NOW, TIME, foresee
 from vvcd.control.adaptive.settings import Settings, in_force, left_alone, sun_kw, without_unfit
 from vvcd.control.curves import feedback_of, response_s
 from vvcd.control.plan import Authority, Move, Plan
@@ -27,7 +27,7 @@ from vvcd.values import Loop
 
 # A decision stands until the sun or the load has changed by this share of its peak,
 WAKE_SUN, WAKE_LOAD = 0.1, 0.02
-WAKE_MARGIN = 0.2  # or a node has taken this much more of its margin
+WAKE_MARGIN = 0.2  # or a node has taken this much more of its margin than the plan expected
 
 
 class Decision(NamedTuple):
@@ -86,8 +86,11 @@ class Adaptive:
         """What has changed enough, since the last decision, to call for another."""
         if not (last := self._last):
             return "schedule"
-        band, then, margin_pu = self._station.band, last.cost.response.state, last.cost.margin_pu
-        now_pu, then_pu = (band.excess_pu(each.both_pu).max(axis=0) for each in (state, then))
+        band, margin_pu = self._station.band, last.cost.margin_pu
+        expected_pu = last.chosen.outcome.both_pu[:, NOW]
+        if not authority.acting:  # advice changes nothing
+            expected_pu = last.cost.response.state.both_pu
+        now_pu, then_pu = (band.excess_pu(v).max(axis=0) for v in (state.both_pu, expected_pu))
         pressed_pu = now_pu - np.maximum(then_pu, -margin_pu) - WAKE_MARGIN * margin_pu
         if pressed_pu.max() > BAND_TOLERANCE_PU:
             return band.side(band.witnessed_pu(state), int(pressed_pu.argmax()))
