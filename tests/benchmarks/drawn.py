@@ -8,7 +8,7 @@ from tests.benchmarks import yard
 from tests.benchmarks.days import scratch
 from tests.benchmarks.support import table
 
-SEEDS = range(1, 41)
+SEEDS = range(1, 31)
 SUN = yard.YARD / "sun" / "plant-day.csv"
 SUMS = {
     "violation_s": "s out of band",

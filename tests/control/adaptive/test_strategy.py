@@ -74,8 +74,9 @@ async def test_a_ramp_wakes_the_var_loop_and_then_escalates(tmp_path, dull, brig
 
 
 async def test_set_points_keep_ahead_of_a_load_that_presses_them_on_the_margin(tmp_path):
-    evening = day_of((0, 0.7, 0), (200, 0.7, 0), (1400, 0.9, 0))
-    bench = Bench(make_site(tmp_path, dispatch="setpoint"), evening)
+    loads = "BatchEdit Load..* model=4 cvrwatts=0.8 cvrvars=0"
+    site = variant(tmp_path, loads, dispatch="setpoint", objective="energy")
+    bench = Bench(site, day_of((0, 0.5, 0), (200, 0.5, 0), (1400, 0.7, 0)))
     await bench.run(200)
     assert 0.9499 < min(state.v_min_pu for state in await states(bench, 1200)) < 0.954
 
