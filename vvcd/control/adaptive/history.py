@@ -78,12 +78,13 @@ class History:
         load_kw = state.point.power_kva.real @ station.feeder.legs.is_load - self.unseen_kw.sum()
         self.load.note(load_kw / peak_kw, now_s)
 
+        seen_pu = state.both_pu
         read_pu = np.array([r and r.own_pu for r in authority.readings], dtype=float)
-        read_pu -= feedback_of(station).at_inverters(state.v_pu + state.correction.now_pu)
+        read_pu -= feedback_of(station).at_inverters(seen_pu[1])
         self._offset_pu = average(self._offset_pu, read_pu, after_s / LEVEL_S)
         self.surprise_pu = self.surprise_pu * exp(-after_s / RAMP_MEMORY_S)
         polls = max(after_s / station.site.control.poll_s, 1)
-        self._rise_pu, self._seen_pu = (state.both_pu - self._seen_pu) / polls, state.both_pu
+        self._rise_pu, self._seen_pu = (seen_pu - self._seen_pu) / polls, seen_pu
 
     def note_surprise(self, foreseen_pu: Floats, sensitivity: Sensitivity) -> None:
         """How far beyond all of `foreseen_pu` each node has gone within one poll.
