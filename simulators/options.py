@@ -13,7 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from vvcd.errors import InputError
-from vvcd.service.escaping import printable
+from vvcd.escaping import printable
 
 MAX_SPEED = 10_000  # the daemon's own limit
 

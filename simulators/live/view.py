@@ -10,13 +10,13 @@ from rich.rule import Rule
 from rich.table import Table
 from rich.text import Text
 
-from vvcd.service.escaping import printable
+from vvcd.escaping import printable
+from vvcd.pages.words import duration
 from vvcd.site import Site
 from vvcd.values import Event
 
 from ..days.day import Floats, clock_text
 from ..study.record import Record
-from ..study.verdict import duration
 
 LINE_EVERY_S = 300  # simulated, when piped
 HISTORY_S = 60  # one character of a sparkline

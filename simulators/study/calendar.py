@@ -12,7 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from .charts import COLOURS, SUN, WIDTH_IN
+from vvcd.pages.drawing import SUN, WIDTH_IN
+
+from .charts import COLOURS
 from .period import Period
 
 # Each figure's caption, its colours, and what turns the score into the caption's unit.

@@ -1,10 +1,8 @@
 """The report's pictures. Each function draws one figure; call them inside `style()`."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -12,7 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, MultipleLocator
 
-from vvcd.service.escaping import printable
+from vvcd.escaping import printable
+from vvcd.pages.drawing import GREY, INK, RED, SUN, WIDTH_IN, with_legend
 from vvcd.site import Site
 
 from ..days.day import Floats, clock_text
@@ -20,10 +19,8 @@ from ..plant.wiring import LIVE_PU
 from .layout import spans_of
 from .run import Study
 
-WIDTH_IN = 10
 POINTS = 720  # of a curve: about one to a pixel
 COLOURS = {"adaptive": "#0b7a75", "shi-baran": "#6d55c4", "volt-var": "#2a6fbb", "local": "#c0670f"}
-INK, GREY, RED, SUN = "#22303c", "#8b96a1", "#d1242f", "#e9a800"
 PHASE_COLOURS = {"secondary": "#c9d0d6", "a": "#2a6fbb", "b": "#d9822b", "c": "#3a9a5b"}
 TAP_COLOURS = (INK, "#2a6fbb", "#d9822b", "#3a9a5b", "#9b59b6", "#17a2b8", "#a0522d", "#e377c2")
 MARKERS = {
@@ -45,36 +42,6 @@ class Move(NamedTuple):
     position: int  # after it
     reason: str
     escalated: bool
-
-
-def style() -> AbstractContextManager[None]:
-    settings: Any = {
-        "text.parse_math": False,  # names are text, whatever signs they hold
-        "text.usetex": False,
-        "svg.fonttype": "none",
-        "svg.hashsalt": "vvcd",
-        "font.size": 9.5,
-        "text.color": INK,
-        "figure.constrained_layout.use": True,
-        "axes.edgecolor": "#c9d0d6",
-        "axes.labelcolor": "#5a6772",
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "axes.grid": True,
-        "axes.axisbelow": True,
-        "axes.titlelocation": "left",
-        "axes.titlesize": 10,
-        "axes.titleweight": "bold",
-        "axes.formatter.useoffset": False,
-        "grid.color": "#edf0f3",
-        "xtick.color": "#5a6772",
-        "ytick.color": "#5a6772",
-        "xtick.major.size": 0,
-        "ytick.major.size": 0,
-        "lines.linewidth": 1.1,
-        "legend.frameon": False,
-    }
-    return matplotlib.rc_context(settings)
 
 
 def load_and_pv(studies: Sequence[Study]) -> Figure:
@@ -249,13 +216,6 @@ def _band(axes: Axes, site: Site) -> None:
         for limit in (band.v_min_pu, band.v_max_pu):
             dashes = "--" if band is site.control else ":"
             axes.axhline(limit, color=RED, linestyle=dashes, linewidth=0.9)
-
-
-def with_legend(figure: Figure, keys: Sequence[Any]) -> Figure:
-    if keys:
-        labels = [key.get_label() for key in keys]
-        figure.legend(keys, labels, loc="outside lower center", ncols=min(len(keys), 7))
-    return figure
 
 
 def _thin(values: Floats, keep: np.ufunc = np.add) -> Floats:

@@ -11,6 +11,7 @@ from typing import TextIO
 
 from vvcd.errors import VvcdError
 from vvcd.grid.opendss.importer import slips_in
+from vvcd.pages.words import counted
 from vvcd.site import Site
 
 from ..days.choose import Days
@@ -19,7 +20,7 @@ from ..options import tell
 from .period import Period, Run, run_period
 from .run import Study, attempt, notes_on
 from .terminal import print_scores, progress_for
-from .verdict import Summary, counted, distrust
+from .verdict import Summary, distrust
 
 MOST_FAILURES = 5  # of days, on the terminal
 

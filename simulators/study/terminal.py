@@ -9,10 +9,11 @@ from rich.console import Console
 from rich.progress import Progress as Bar
 from rich.table import Table
 
-from vvcd.service.escaping import printable
+from vvcd.escaping import printable
+from vvcd.pages.words import counted
 
 from .run import Progress
-from .verdict import Summary, counted, distrust, score_rows, verdict, worst_loaded, worst_nodes
+from .verdict import Summary, distrust, score_rows, verdict, worst_loaded, worst_nodes
 
 ALARMS_SHOWN, NODES_SHOWN = 5, 3  # the report has more
 

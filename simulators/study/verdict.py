@@ -3,23 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from vvcd.pages.words import counted, duration
+
 from .run import UNSUPERVISED, Study
 
 COMPARABLE_KWH = 10  # scores are rounded to 0.1 kWh, which would blur a percentage of less
 
 Summary = dict[str, Any]  # as --json prints it
-
-
-def duration(seconds: float) -> str:
-    hours, minutes = divmod(round(seconds / 60), 60)
-    if seconds < 600:
-        return f"{seconds:.0f} s"
-    parts = ((hours, "h"), (minutes, "min"))
-    return " ".join(f"{count:,} {unit}" for count, unit in parts if count)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 _count, _pu, _kwh = "{:,.0f}".format, "{:.4f} pu".format, "{:,.1f} kWh".format

@@ -19,6 +19,7 @@ from tests.support import CASE, ROOT, SHARED
 from vvcd.control.adaptive.survey import full_authority, supposed_state
 from vvcd.control.paper.strategy import ShiBaran
 from vvcd.grid.opendss.script import open_circuit
+from vvcd.pages import drawing
 from vvcd.service.binding import load_station
 from vvcd_sim.days.file import read_day
 from vvcd_sim.study import charts
@@ -141,7 +142,7 @@ def draw_taps(axes, title, names, day):
 
 def draw_voltages(axes, title, day, colour):
     for limit_pu in (LOW_PU, HIGH_PU):
-        axes.axhline(limit_pu, color=charts.RED, linestyle="--", linewidth=0.9)
+        axes.axhline(limit_pu, color=drawing.RED, linestyle="--", linewidth=0.9)
     axes.plot(HOURS, day.v_min_pu, HOURS, day.v_max_pu, color=colour)
     axes.set_title(f"{title}: highest and lowest voltage, pu")
 
@@ -158,7 +159,7 @@ def draw(points, ours, theirs):
     figure = Figure(figsize=(11, 8.5))
     (given, loss), volts, taps, (operations, inverter) = figure.subplots(4, 2, sharex=True)
     shares = {"load": points[:, 0], "PV": points[:, 1]}
-    draw_lines(given, f"{PICTURED_DAY}: shares of the peak", shares, (charts.INK, charts.SUN))
+    draw_lines(given, f"{PICTURED_DAY}: shares of the peak", shares, (drawing.INK, drawing.SUN))
     losses = {"shi-baran": ours.loss_kw, "conventional": theirs.loss_kw}
     draw_lines(loss, "Loss, kW", losses, (PROPOSED, CONVENTIONAL))
     volts[1].sharey(volts[0])
@@ -169,14 +170,14 @@ def draw(points, ours, theirs):
     draw_taps(taps[1], "Conventional: taps of phase A", ("vr1a", "vr2a"), phase_a)
     draw_operations(operations, ours)
     power = {"kW": ours.inverter_kva.real, "kvar": ours.inverter_kva.imag}
-    draw_lines(inverter, "shi-baran: the inverter at 830, phase B", power, (charts.SUN, PROPOSED))
+    draw_lines(inverter, "shi-baran: the inverter at 830, phase B", power, (drawing.SUN, PROPOSED))
     for axes in (operations, inverter):
         axes.set(xlim=(0, 24), xticks=range(0, 25, 3), xlabel="hour")
     return figure
 
 
 def save_picture(*day):
-    with charts.style():
+    with drawing.style():
         draw(*day).savefig(png := io.BytesIO(), dpi=100)
     Image.open(png).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(PICTURE)
 

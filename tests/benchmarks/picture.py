@@ -3,6 +3,7 @@
 from matplotlib.figure import Figure
 
 from tests.support import ROOT
+from vvcd.pages import drawing
 from vvcd_sim.case import FEEDER, built_in_site
 from vvcd_sim.days.generated import cloudy_day
 from vvcd_sim.study import charts
@@ -19,7 +20,7 @@ def run(path=PICTURE) -> str:
     with built_in_site() as site:
         studies = [run_study(site, day, strategy=name) for name in TITLES]
     outside, steps, loss = (cells for _, cells in figures(studies)[:3])
-    with charts.style():
+    with drawing.style():
         figure = Figure(figsize=(12, 5.4))
         volts, taps = figure.subplots(2, len(studies), sharex=True, sharey="row")
         keys = {}
@@ -33,7 +34,7 @@ def run(path=PICTURE) -> str:
             taps[i].set_title(f"{steps[i]} tap steps", color=colour)
         volts[0].set_ylabel("highest and lowest voltage, pu")
         taps[0].set_ylabel("tap position")
-        charts.with_legend(figure, list(keys.values()))
+        drawing.with_legend(figure, list(keys.values()))
         path.parent.mkdir(exist_ok=True)
         figure.savefig(path, dpi=120, metadata={"Software": None})
     return "![Voltages and taps on a cloudy day, without and with vvcd](report.png)"

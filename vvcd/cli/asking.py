@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from vvcd.errors import InputError, StillHeldError, VvcdError
-from vvcd.service.escaping import printable
+from vvcd.escaping import printable
 from vvcd.service.host.folders import Folders, folders_last_used, is_occupied
 from vvcd.service.operator.admin import NotRunningError, ask, listens
 from vvcd.site import Service, load_site

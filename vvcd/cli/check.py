@@ -26,8 +26,8 @@ def check(
     ] = False,
 ) -> None:
     """Validate a site, its feeder and its profiles. Never writes to a device."""
+    from vvcd.escaping import printable
     from vvcd.service.binding import load_station
-    from vvcd.service.escaping import printable
     from vvcd.service.host.unit_user import check_for_unit
     from vvcd.site import load_site
 
@@ -47,8 +47,8 @@ def check(
 
 def _read_devices(station: "Station") -> None:
     from vvcd.control.adaptive.settings import why_left_alone
+    from vvcd.escaping import printable
     from vvcd.field.commission.check import survey
-    from vvcd.service.escaping import printable
 
     nominal_v = station.sensors.nominal_v
     expected = {name: nominal_v[slot.start] for name, slot in station.voltage_slots.items()}

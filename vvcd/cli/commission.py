@@ -9,7 +9,7 @@ import typer
 from vvcd.cli.app import SiteFile
 from vvcd.cli.progress import Progress
 from vvcd.errors import InputError, VvcdError, suggest
-from vvcd.service.escaping import printable
+from vvcd.escaping import printable
 from vvcd.service.host.folders import folders_last_used, sole_control
 from vvcd.service.host.signals import stop_on_signals
 from vvcd.service.host.unit_user import give_to_unit

@@ -81,7 +81,7 @@ def init(
     force: Annotated[bool, typer.Option("--force", help="Replace an existing site.toml.")] = False,
 ) -> None:
     """Write a site file for an OpenDSS feeder, with its devices at simulated addresses."""
-    from vvcd.service.escaping import printable
+    from vvcd.escaping import printable
 
     warnings: list[str] = []
     with Progress("Reading the feeder"):

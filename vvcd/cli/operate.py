@@ -20,7 +20,7 @@ from vvcd.cli.asking import (
 )
 from vvcd.cli.times import unix_s
 from vvcd.errors import InputError, VvcdError, suggest
-from vvcd.service.escaping import jsonable, printable, to_json
+from vvcd.escaping import jsonable, printable, to_json
 from vvcd.service.events import Entry, Query, entries_in
 from vvcd.service.host.signals import deferring_signals
 from vvcd.service.journal import read_recent

@@ -13,7 +13,7 @@ from vvcd.cli.app import SiteFile
 from vvcd.cli.asking import ask_daemon, fail_if_unsure, show, show_events
 from vvcd.cli.times import reduction_s
 from vvcd.errors import InputError
-from vvcd.service.escaping import jsonable, printable
+from vvcd.escaping import jsonable, printable
 from vvcd.service.operator.admin import NotRunningError
 from vvcd.service.operator.orders import (
     LONGEST_NOTE,

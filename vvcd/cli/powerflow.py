@@ -19,9 +19,9 @@ def powerflow(
     """Solve a feeder, at the taps and capacitor states where its own controls settle."""
     import numpy as np
 
+    from vvcd.escaping import printable
     from vvcd.grid.flow.solver import PowerFlow
     from vvcd.grid.opendss.importer import load_feeder
-    from vvcd.service.escaping import printable
 
     with Progress("Reading the feeder") as progress:
         model = load_feeder(feeder)

@@ -8,7 +8,7 @@ from itertools import islice
 from math import inf
 from typing import Any, NamedTuple
 
-from vvcd.service.escaping import to_json
+from vvcd.escaping import to_json
 
 PAGE_EVENTS, PAGE_BYTES = 500, 2**18  # between two pages the daemon may write
 SCANNED_EVENTS = 5000  # for one page, however few of them match

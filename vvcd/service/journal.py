@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from vvcd.errors import VvcdError
-from vvcd.service.escaping import to_json
+from vvcd.escaping import to_json
 from vvcd.service.events import Entry, Page, Query, entries_in, page_of
 from vvcd.values import Event
 

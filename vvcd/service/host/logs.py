@@ -11,7 +11,7 @@ from typing import Any, TextIO
 import structlog
 from structlog.typing import EventDict, Processor
 
-from vvcd.service.escaping import jsonable, printable, to_json
+from vvcd.escaping import jsonable, printable, to_json
 from vvcd.values import Event
 
 SHOWN_ITEMS = 6  # of a list on a terminal; JSON and the journal have them all

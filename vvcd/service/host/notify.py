@@ -8,7 +8,7 @@ import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-from vvcd.service.escaping import printable
+from vvcd.escaping import printable
 
 PINGS_PER_PERIOD = 4  # systemd advises two; four leave most of the period for a slow cycle
 EXTENSION_S = 30  # the time that is asked for, again and again, while a stop is under way

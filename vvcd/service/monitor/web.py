@@ -13,7 +13,7 @@ from importlib.resources import files
 from typing import Any
 
 from vvcd.errors import InputError
-from vvcd.service.escaping import to_json
+from vvcd.escaping import to_json
 from vvcd.service.host.logs import log
 from vvcd.service.monitor.feeder_map import map_document, voltages_document
 from vvcd.service.monitor.published import Published

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from vvcd.errors import InputError, VvcdError
-from vvcd.service.escaping import to_json
+from vvcd.escaping import to_json
 
 Answer = Callable[[dict[str, Any], str], Awaitable[Any]]  # takes the request, and who sent it
 

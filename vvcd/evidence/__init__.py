@@ -1,0 +1,1 @@
+"""What vvcd did and saved, and where the model is wrong."""

@@ -1,0 +1,1 @@
+"""What the offline pages share: the study's report and the daemon's."""
