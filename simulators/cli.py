@@ -44,7 +44,8 @@ if TYPE_CHECKING:
     from .study.bench import Reducing
 
 _REDUCE = re.compile(r"\s*(.+?)\s+reduce\s+(\S+)(?:\s+for\s+(.+?))?\s*", re.IGNORECASE)
-STRATEGIES = ("adaptive", "shi-baran", "volt-var", "local")
+BASELINES = ("volt-var", "local")
+STRATEGIES = ("adaptive", "shi-baran", *BASELINES)
 MAX_METER_ERROR_PCT = 20
 
 app = new_app("Try vvcd on a simulated feeder.")
@@ -80,6 +81,14 @@ def study(
             metavar="S", help="adaptive, shi-baran, volt-var or local. Repeat to compare."
         ),
     ] = None,
+    baselines: Annotated[
+        bool | None,
+        typer.Option(
+            help="Also run volt-var and local, for the business case. By default they run unless "
+            "--strategy or --json is given.",
+            show_default=False,
+        ),
+    ] = None,
     meter_error: MeterError = 0,
     seed: Seed = 1,
     start: Start = "00:00",
@@ -113,6 +122,8 @@ def study(
         raise InputError("--trace holds one day. Leave out --days, and pick the day with --date.")
     with _open_site(site) as loaded:
         strategies = _strategies(strategy or [], loaded.control.strategy, report is not None)
+        if baselines or (baselines is None and not strategy and not as_json):
+            strategies = list(dict.fromkeys([*strategies, *BASELINES]))
         model = loaded.resolve(loaded.feeder)
         check_writable((trace, report), (loaded.path, model, plant, day))
         run = partial(
@@ -248,5 +259,5 @@ def _strategies(asked: list[str], own: str, comparing: bool) -> list[str]:
             raise InputError(f'--strategy "{name}" is unknown. {suggest(name, STRATEGIES)}')
     names = asked or [own]
     if comparing and len(asked) < 2:
-        names = [*names, *(["volt-var", "local"] if asked else STRATEGIES)]
+        names = [*names, *(BASELINES if asked else STRATEGIES)]
     return list(dict.fromkeys(names))

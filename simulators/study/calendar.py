@@ -16,6 +16,7 @@ from vvcd.pages.drawing import SUN, WIDTH_IN
 
 from .charts import COLOURS
 from .period import Period
+from .verdict import title_of
 
 # Each figure's caption, its colours, and what turns the score into the caption's unit.
 FIGURES = {
@@ -49,7 +50,7 @@ def calendar(period: Period) -> Figure:
         bar.set_ticks(MaxNLocator(4, integer=True, min_n_ticks=1))
         bar.outline.set_visible(False)
     for axes, strategy in zip(grid[:, 0], period.days, strict=True):
-        axes.set_title(strategy, color=COLOURS[strategy])
+        axes.set_title(title_of(strategy), color=COLOURS[strategy])
     return figure
 
 

@@ -18,6 +18,7 @@ from ..days.day import Floats, clock_text
 from ..plant.wiring import LIVE_PU
 from .layout import spans_of
 from .run import Study
+from .verdict import title_of
 
 POINTS = 720  # of a curve: about one to a pixel
 COLOURS = {"adaptive": "#0b7a75", "shi-baran": "#6d55c4", "volt-var": "#2a6fbb", "local": "#c0670f"}
@@ -137,7 +138,7 @@ def inverter(studies: Sequence[Study], row: int) -> Figure:
     for study in reversed(studies):
         kvar, colour = study.record.pv_kvar[:, row].astype(float), COLOURS[study.strategy]
         kva = _thin(np.hypot(study.record.pv_kw[:, row], kvar), np.maximum)
-        keys += apparent.plot(hours, kva, color=colour, label=study.strategy)
+        keys += apparent.plot(hours, kva, color=colour, label=title_of(study.strategy))
         reactive.plot(hours, _thin(kvar), color=colour)
     apparent.set_ylim(0, 1.08 * rating_kva)
     reactive.set_ylabel("kvar injected")
@@ -148,7 +149,9 @@ def loss(studies: Sequence[Study]) -> Figure:
     figure, (axes,) = _timeline(studies, 1, 2.6, "kW")
     for study in reversed(studies):
         loss_kw = _thin(study.record.series("loss_kw"))
-        axes.plot(_hours(study), loss_kw, color=COLOURS[study.strategy], label=study.strategy)
+        axes.plot(
+            _hours(study), loss_kw, color=COLOURS[study.strategy], label=title_of(study.strategy)
+        )
     axes.set_ylim(bottom=0)
     return with_legend(figure, axes.get_lines()[::-1])
 
@@ -207,7 +210,7 @@ def _timeline(
 
 
 def _name(axes: Axes, study: Study, more: str = "") -> str:
-    axes.set_title(study.strategy + more, color=COLOURS[study.strategy])
+    axes.set_title(title_of(study.strategy) + more, color=COLOURS[study.strategy])
     return COLOURS[study.strategy]
 
 

@@ -17,6 +17,7 @@ from vvcd.site import Site
 from ..days.choose import Days
 from ..days.day import Day
 from ..options import tell
+from .business import business_case
 from .period import Period, Run, run_period
 from .run import Study, attempt, notes_on
 from .terminal import print_scores, progress_for
@@ -98,7 +99,11 @@ class StudyCommand:
             for name, error in errors.items():
                 scores[name]["error"] = error
             first, *others = scores.values()
-            more = {"compared": others, "model_warnings": self.slips}
+            more = {
+                "compared": others,
+                "business_case": business_case(summaries),
+                "model_warnings": self.slips,
+            }
             print(json.dumps(first | {key: each for key, each in more.items() if each}), flush=True)
         elif summaries:
             print_scores(summaries, self.slips)

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cached_property, partial
 from itertools import islice, product
+from statistics import fmean
 from typing import Any, NamedTuple
 
 from vvcd.errors import VvcdError
@@ -127,6 +128,9 @@ def _add_up(days: dict[date, Summary]) -> Summary:
             totals[key] = (min if key == "v_min" else max)(values)
         elif key in ("worst_loading_pct", "worst_loaded"):
             totals[key] = most_loaded[key]
+        elif key == "head_power_factor":
+            kvah = [summary["import_kvah"] for summary in days.values()]
+            totals[key] = round(fmean(values, kvah if any(kvah) else None), 3)
         elif key not in _LISTS:
             totals[key] = round(sum(values), 1)
     nodes = _add_up_nodes([node for summary in days.values() for node in summary["nodes"]])

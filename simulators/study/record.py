@@ -87,6 +87,8 @@ class Record:
         def energy(name: str) -> float:
             return round(float(self.series(name).sum()) * self.step_s / 3600, 1)
 
+        kw, kvar = self.series("import_kw"), self.series("import_kvar")
+        kva = float(np.hypot(kw, kvar).sum())
         return {
             "violation_s": int(self.series("out_of_band").sum()) * self.step_s,
             "v_min": round(self.lowest.v_min_pu, 4),
@@ -99,6 +101,8 @@ class Record:
             "pv_lost_kwh": energy("pv_lost_kw"),
             "import_kvarh": energy("import_kvar"),
             "peak_kw": round(float(max(self.series("import_kw"), default=0)), 1),
+            "import_kvah": round(kva * self.step_s / 3600, 1),
+            "head_power_factor": round(float(np.abs(kw).sum()) / kva, 3) if kva else 1.0,
             "worst_loading_pct": self._worst and round(self._worst.pct, 1),
             "worst_loaded": self._worst and self._worst.element,
         }

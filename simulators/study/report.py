@@ -9,10 +9,11 @@ from vvcd.site import Site, TapChanger
 
 from ..days.day import Day, clock_text
 from . import charts
+from .business import business_sentences
 from .calendar import calendar
 from .period import Period
 from .run import Study, notes_on
-from .verdict import score_rows, verdict, worst_loaded
+from .verdict import score_rows, side_of, verdict, worst_loaded
 
 
 def moves_of(study: Study, site: Site) -> list[charts.Move]:
@@ -62,6 +63,8 @@ def render_report(
     return render(
         Path(__file__).with_name("report.html"),
         {"clock": clock_text, "rows": score_rows, "verdict": verdict, "worst_loaded": worst_loaded},
+        business=business_sentences(period.summaries if period else summaries),
+        side_of=side_of,
         colours=charts.COLOURS,
         site=site,
         cautions=cautions,

@@ -12,8 +12,9 @@ from rich.table import Table
 from vvcd.escaping import printable
 from vvcd.pages.words import counted
 
+from .business import business_sentences
 from .run import Progress
-from .verdict import Summary, distrust, score_rows, verdict, worst_loaded, worst_nodes
+from .verdict import Summary, distrust, score_rows, side_of, verdict, worst_loaded, worst_nodes
 
 ALARMS_SHOWN, NODES_SHOWN = 5, 3  # the report has more
 
@@ -44,7 +45,8 @@ def progress_for(label: str, lines: int = 4) -> Iterator[Progress]:
 def print_scores(summaries: Sequence[Summary], slips: Sequence[str] = ()) -> None:
     table = Table("", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for summary in summaries:
-        table.add_column(summary["strategy"], justify="right", no_wrap=True)
+        name = summary["strategy"]
+        table.add_column(f"{side_of(name)}\n{name}", justify="right", no_wrap=True)
     for name, cells in score_rows(summaries):
         table.add_row(name, *cells)
     first, alarms = summaries[0], summaries[0]["alarm_texts"]
@@ -59,6 +61,8 @@ def print_scores(summaries: Sequence[Summary], slips: Sequence[str] = ()) -> Non
         lines.append(f"{alarm.get('date', '')} {alarm['time']} alarm: {alarm['message']}".lstrip())
     if len(alarms) > ALARMS_SHOWN:
         lines.append(f"and {len(alarms) - ALARMS_SHOWN:,} more alarms")
+    for figures, worse in business_sentences(summaries):
+        lines += ["", figures, *filter(None, [worse])]
     lines += distrust(slips)
     console = Console(highlight=False, markup=False, emoji=False)
     console.print(table)

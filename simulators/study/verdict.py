@@ -24,6 +24,7 @@ _PLANT: dict[str, tuple[str, Callable[[Any], str]]] = {
     "import_kwh": ("Energy from the source", _kwh),
     "import_kvarh": ("Vars from the source", "{:,.1f} kvarh".format),
     "peak_kw": ("Peak from the source", "{:,.1f} kW".format),
+    "head_power_factor": ("Power factor at the head", "{:.3f}".format),
     "load_kwh": ("Energy used by loads", _kwh),
     "worst_loading_pct": ("Worst loading", "{:,.1f}%".format),
     "capacitor_switches": ("Capacitor switches", _count),
@@ -42,6 +43,20 @@ _ONLY_IF_ANY = (
     "most_set_voltages",
 )
 _NAMES = {"local": "the feeder's own controls (local)", "volt-var": "the default volt-var curve"}
+
+
+def name_of(strategy: str) -> str:
+    """As a sentence has it."""
+    return _NAMES.get(strategy, f"vvcd ({strategy})")
+
+
+def side_of(strategy: str) -> str:
+    """What stands beside a strategy's name, over a column or a chart."""
+    return "no vvcd" if strategy in UNSUPERVISED else "vvcd"
+
+
+def title_of(strategy: str) -> str:
+    return f"{side_of(strategy)}: {strategy}"
 
 
 def figures(studies: Sequence[Study]) -> list[tuple[str, list[str]]]:
@@ -97,16 +112,13 @@ def worst_loaded(summaries: Sequence[Summary]) -> str:
     return f"The worst loading was on {'; '.join(parts)}." if parts else ""
 
 
-def _name(summary: Summary) -> str:
-    return _NAMES.get(summary["strategy"], f"the {summary['strategy']} strategy")
-
-
 def _outcome(summary: Summary) -> str:
     band = "every node stayed in band"
     if outside_s := summary["violation_s"]:
         band = f"the feeder was out of band for {duration(outside_s)}"
     steps, loss_kwh = counted(summary["tap_steps"], "tap step"), summary["loss_kwh"]
-    return f"Under {_name(summary)}, {band}, with {steps} and {loss_kwh:,.0f} kWh of line loss."
+    under = name_of(summary["strategy"])
+    return f"Under {under}, {band}, with {steps} and {loss_kwh:,.0f} kWh of line loss."
 
 
 def _against(first: Summary, other: Summary) -> str:

@@ -159,3 +159,4 @@ def test_many_days_sum_the_vars_and_keep_the_highest_peak_and_loading(tmp_path):
         [20, -50, 115.5, "line.spur"],
         [60, 300, 115.5, "line.spur"],
     ]
+    assert score["head_power_factor"] == pytest.approx((300 + 50) / (500 + 206.2), abs=0.002)

@@ -87,6 +87,12 @@ def test_a_report_compares_all_four_and_the_json_and_trace_are_the_sites_own(fol
     assert page.tags.count("svg") == 6
     assert all(link.startswith(("#", "data:")) for link in page.links)
     assert f"{score['loss_kwh']:,.1f} kWh" in page.text
+    sides = [text for text in page.text if text in ("vvcd", "no vvcd")]
+    assert sides == ["vvcd", "vvcd", "no vvcd", "no vvcd"]
+    for base in score["compared"][1:]:
+        saved_kwh = score["business_case"][base["strategy"]]["energy_saved_kwh"]
+        assert saved_kwh == pytest.approx(base["import_kwh"] - score["import_kwh"])
+        assert any(f"{abs(saved_kwh)} kWh" in t and t.startswith("Against") for t in page.text)
 
 
 def test_only_local_runs_on_a_plant_that_lacks_a_device(folder):
