@@ -61,6 +61,7 @@ class Control(Band):
     objective: Literal["loss", "energy"] = "loss"
     dispatch: Literal["setpoint", "curve"] = "setpoint"
     curtail: bool = False
+    on_off_days: bool = False  # control on alternate days only, to measure the saving
     head_power_factor: Annotated[float, Field(gt=0, le=1)] = 0.95
     emergency_v_min_pu: PerUnit = 0.917  # the band's floor during a reduction: ANSI C84.1's range B
     as_published: bool = False  # `shi-baran` aims at the band's very edge, and never wakes early
@@ -119,6 +120,7 @@ class Service(Table):
     state_dir: str | None = None
     run_dir: str | None = None
     journal_max_mb: Annotated[int, Field(ge=1)] = 200
+    record_max_mb: Annotated[int, Field(ge=2)] = 450
 
 
 class Endpoint(Table):
@@ -166,6 +168,7 @@ class Controlled(Device):
 
 class Inverter(Controlled):
     profile: Name = "sunspec"
+    owner: Name | None = None  # the report adds up curtailment by it
     line_to_line: bool = False  # it is wired between phases, so its voltage is read so too
     invert_kvar_read: bool = False
     invert_kvar_write: bool = False

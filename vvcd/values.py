@@ -211,6 +211,15 @@ InhibitKind = AlarmKind | Literal["tagged"]
 EventKind = Literal["decision", "command", "outcome", "alarm", "cleared", "mode"]
 
 
+class Suspect(NamedTuple):
+    """A record that the readings say is probably wrong."""
+
+    element: str  # as in the feeder, such as "capacitor.ca"
+    cause: str
+    text: str
+    rivals: tuple[str, ...] = ()  # the elements that would explain the same readings
+
+
 class Alarm(NamedTuple):
     kind: AlarmKind
     subject: str  # a device, a node, or empty

@@ -49,9 +49,11 @@ tests:
   - input_series:
       - {series: 'vvcd_in_control{site="s"}', values: 0x70}
       - {series: 'vvcd_mode{site="s", mode="auto"}', values: 0x10 1x60}
+      - {series: 'vvcd_off_day{site="s"}', values: 0x20 1x50}
     interval: 1m
     alert_rule_test:
       - {eval_time: 3m, alertname: VvcdNotInControl}
+      - {eval_time: 40m, alertname: VvcdNotInControl}
       - {eval_time: 15m, alertname: VvcdNotInControl}
       - eval_time: 16m
         alertname: VvcdNotInControl

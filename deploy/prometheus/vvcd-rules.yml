@@ -26,7 +26,7 @@ groups:
           action: "Run `vvcd status` for the node. Look for a spent budget, a lock-out or a device that is down."
 
       - alert: VvcdNotInControl
-        expr: vvcd_in_control == 0 and ignoring (mode) vvcd_mode{mode="auto"} == 1
+        expr: vvcd_in_control == 0 and ignoring (mode) vvcd_mode{mode="auto"} == 1 unless vvcd_off_day == 1
         for: 5m
         labels: {severity: critical}
         annotations:

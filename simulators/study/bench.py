@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from vvcd.field.fleet import Fleet
 from vvcd.service.binding import load_station
+from vvcd.service.calendar import Calendar
 from vvcd.service.cycle import Cycle
 from vvcd.service.journal import Journal
 from vvcd.site import Site
@@ -31,7 +32,7 @@ class Reducing(NamedTuple):
 class Bench:
     """`time_s` is the next step's time since midnight; the first is `start_s - warm_up_s`.
 
-    To put faults in the way, replace `connect` or `journal` and then `restart()`.
+    To put faults in the way, replace `connect`, `journal` or `calendar` and then `restart()`.
     """
 
     def __init__(
@@ -70,6 +71,7 @@ class Bench:
         self.rack = Rack(site, self.plant.points, self.clock, builds)
         self.connect = self.rack.connect
         self.journal = journal or Journal(None)
+        self.calendar: Calendar | None = None
         self.restart(mode)
 
     def clock(self) -> float:
@@ -82,7 +84,9 @@ class Bench:
     def restart(self, mode: Mode | None = "auto") -> None:
         """A new daemon, which knows only the journal. With no `mode` it takes the stored one."""
         self.fleet = Fleet(self.site, self.clock, self.connect)
-        self.cycle = Cycle(self.station, self.fleet, self.journal, self.clock, mode=mode)
+        self.cycle = Cycle(
+            self.station, self.fleet, self.journal, self.clock, mode=mode, calendar=self.calendar
+        )
         control = self.site.control
         self._periods_s: dict[Loop, float] = {
             "poll": control.poll_s,

@@ -40,6 +40,7 @@ strategy = "adaptive"  # or "shi-baran", the published method
 objective = "loss"  # or "energy": conservation voltage reduction
 dispatch = "curve"  # volt-var curves, which act between polls; or "setpoint": fixed vars
 # curtail = true  # let vvcd limit solar output where nothing else holds the band
+# on_off_days = true  # control on alternate days only, to measure the saving
 # head_power_factor = 0.95  # vvcd adds no vars at the head beyond this, unless the band needs them
 v_min_pu = 0.95
 v_max_pu = 1.05

@@ -24,7 +24,7 @@ from vvcd.control.switching.positions import SwitchState
 from vvcd.control.switching.strategy import SwitchingStrategy
 from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import Alarm, Command, Curve, Event, Loop, Mode, Outcome, Sample
+from vvcd.values import Alarm, Command, Curve, Event, Loop, Mode, Outcome, Sample, Suspect
 
 _SWITCHING_EXPLAINS = ("bad_data", "model_mismatch", "blind", "no_room")
 
@@ -36,6 +36,7 @@ class View(NamedTuple):
     state: FeederState | None
     authority: Authority | None
     plan: Plan | None = None
+    in_doubt: bool = False  # of the switches' positions
 
 
 def _strategies(normal: Station) -> Callable[[Station], Strategy]:
@@ -66,6 +67,7 @@ class Controller:
         self.curtailed_kwh = 0.0
         self.advised: dict[int, Curve] = {}  # by inverter, in advisory mode
         self.advised_v: dict[int, float] = {}  # and set voltages, by stepper
+        self.suspects: tuple[Suspect, ...] = ()
         self.view: View | None = None  # replaced whole, so that another thread may read it
         self._last_state: FeederState | None = None
         self._decided_s = -inf
@@ -113,7 +115,7 @@ class Controller:
         conditions = filter(self._is_fair, self._conditions(view, fault))
         tagged = self.limiter.ledger.inhibited("tagged")
         events += self.alarms.update([*conditions, *others], now_s, tagged)
-        self.view = view
+        self.view = view._replace(in_doubt=bool(self.waiting or self.follower.lost))
         return commands, events
 
     def settle(self, outcomes: list[Outcome], began_s: float, ended_s: float) -> None:
@@ -155,7 +157,7 @@ class Controller:
         return replace(snapshot, station=banded) if is_on else snapshot
 
     def _reduce(self, view: View) -> tuple[View, list[Event]]:
-        snapshot, state, authority, _ = view
+        snapshot, state, authority = view[:3]
         before_pu, last = self.reduction.mean_pu, self.view and self.view.plan
         is_moving = bool(last and last.move)
         events = self.reduction.watch(snapshot, state, is_moving, snapshot.now_s)
@@ -177,7 +179,7 @@ class Controller:
         return snapshot, self.observer.estimate(snapshot, learn=not in_doubt)
 
     def _decide(self, view: View) -> View:
-        snapshot, state, authority, _ = view
+        snapshot, state, authority = view[:3]
         if not (state and authority):
             return view
         postponed, band = self.follower.postponed(), snapshot.station.band
@@ -202,7 +204,7 @@ class Controller:
 
         But left alone, a tap would chase a dead bus, or one that is fed backwards.
         """
-        snapshot, state, authority, plan = view
+        snapshot, state, authority, plan = view[:4]
         if plan and state and authority:
             return self.limiter.limit(plan, authority, snapshot, state)
         kept: Collection[str] = snapshot.samples if self.waiting else snapshot.dead
@@ -243,7 +245,7 @@ class Controller:
             yield from view.plan.alarms
         yield from violation(view.snapshot, view.state, self._mode == "auto" and not fault)
         if view.state:
-            yield from mismatches(self.station, view.state, self.observer.rejected)
+            yield from mismatches(self.station, view.state, self.observer.rejected, self.suspects)
         else:
             text = "vvcd cannot see the feeder and leaves the devices to themselves"
             yield Alarm("blind", "", f"{text}: {self.observer.blind}.")

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from vvcd.control.capacity import Ratings, var_limits_kvar
 from vvcd.control.station import Station
 from vvcd.controls import NOTHING
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.grid.model import Bools, Floats, Ints
+from vvcd.grid.flow.solver import OperatingPoint
+from vvcd.grid.model import Bools, Floats, Ints, Phasors
 from vvcd.values import SAME_VOLTAGE, Alarm, Curve, Event, InverterReading, Loop, SetVoltage
 
 MOVE_LIFE_S = 180  # a move that is not finished by then was planned for another feeder state
@@ -103,6 +104,14 @@ class Move:
         return np.where(self.moving, self.target, positions)
 
 
+class Expected(NamedTuple):
+    """The feeder at its present load and sun, once a decision has been carried out."""
+
+    point: OperatingPoint
+    v_pu: Floats
+    output_kva: Phasors  # of each inverter
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     kvar: Floats | None = None  # new set points; NaN leaves an inverter as it is
@@ -116,7 +125,12 @@ class Plan:
     # What stands for as long as each plan says so.
     left_alone: Mapping[str, str] = field(default_factory=dict)  # devices, and why
     alarms: tuple[Alarm, ...] = ()
-    curtailed_kw: float = 0.0  # an estimate
+    held_back_kw: Floats | None = None  # by inverter; an estimate
+    expected: Expected | None = None  # when the tap loop is due, which weighs every device
+
+    @property
+    def curtailed_kw(self) -> float:
+        return 0.0 if self.held_back_kw is None else float(self.held_back_kw.sum())
 
 
 class Strategy(Protocol):

@@ -9,7 +9,7 @@ from functools import partial
 from math import inf
 from typing import Any
 
-from vvcd.control.controller import Controller
+from vvcd.control.controller import Controller, View
 from vvcd.control.intents import handing_back, outcome_events, some
 from vvcd.control.ledger.writes import Wanted, writes
 from vvcd.control.station import Station
@@ -20,6 +20,7 @@ from vvcd.field.fleet import Fleet
 from vvcd.service import tags
 from vvcd.service.background import InThread
 from vvcd.service.bookkeeper import Bookkeeper
+from vvcd.service.calendar import OFF_DAY, Calendar, is_off_day
 from vvcd.service.journal import Journal
 from vvcd.service.monitor.describe import describe, voltage_profile
 from vvcd.service.monitor.profile import Profile
@@ -36,7 +37,7 @@ from vvcd.service.release import (
     unsure_after,
 )
 from vvcd.service.reloading import Edit, Loaded
-from vvcd.values import Alarm, Command, Event, Loop, Mode, Outcome
+from vvcd.values import Alarm, Command, Event, Loop, Mode, Outcome, Suspect
 
 STALE_POLLS = 3
 POLL_SHARE = 0.8  # of the poll period: how long a cycle waits for its devices
@@ -64,8 +65,13 @@ class Cycle:
         mode: Mode | None = None,
         speed: float = 1.0,
         offload: bool = False,
+        calendar: Calendar | None = None,
     ) -> None:
-        """`mode` overrides the stored one and the site's. `offload` works in other threads."""
+        """`mode` overrides the stored one and the site's. `offload` works in other threads.
+
+        With no `calendar`, as in a study, there are no off days.
+        """
+        self._calendar, self._was_off_day = calendar, False
         self._site, self._clock, self._offload = station.site, clock, offload
         poll_s = station.site.control.poll_s
         self._wait_s = max(POLL_SHARE * poll_s / speed, LEAST_WAIT_S)
@@ -91,11 +97,13 @@ class Cycle:
             await books.record([])
         if books.restore():
             self._restore()
-        books.claims = self.mode == "auto"
+        planned = await self._follow_calendar()
+        books.claims = self._mode_today == "auto"
         samples, now_s = await books.poll(self._wait_s), self._clock()
         self._cycles.update({"poll", *due})
         news, self._news = self._news, []
-        think = partial(self._controller.think, samples, now_s, due, self.mode, self._fault(), news)
+        mode, fault = self._mode_today, self._fault()
+        think = partial(self._controller.think, samples, now_s, due, mode, fault, news)
         commands, events = await asyncio.to_thread(think) if self._offload else think()
         unwanted = books.former | (samples if commands is None else {})
         releases = (
@@ -104,16 +112,35 @@ class Cycle:
         events += [handing_back([command.device for command in releases])] * bool(releases)
         if not (commands := [*(commands or ()), *releases]):
             await books.record(events)
-            return events
+            return planned + events
         wait_s = max(self._wait_s, WRITE_WAIT_S)
         outcomes = outcome_events(await self._send(commands, wait_s, events, now_s))
         await books.record(outcomes)
-        return events + outcomes
+        return planned + events + outcomes
 
     @property
     def mode(self) -> Mode:
         """Off until the journal has said which mode an operator last chose."""
         return self._mode or "off"
+
+    @property
+    def _is_off_day(self) -> bool:
+        """An operator's voltage reduction comes before the measuring."""
+        if not (self._site.control.on_off_days and self._calendar and self.mode == "auto"):
+            return False
+        return is_off_day(self._calendar()) and not self.is_reducing
+
+    @property
+    def _mode_today(self) -> Mode:
+        return "advisory" if self._was_off_day and self.mode == "auto" else self.mode
+
+    async def _follow_calendar(self) -> list[Event]:
+        was, self._was_off_day = self._was_off_day, self._is_off_day
+        if was == self._was_off_day or self.mode != "auto":
+            return []
+        text = "The off day is over" if was else f"{OFF_DAY}: vvcd hands back until midnight"
+        await self.books.record(events := [Event("mode", f"{text}.", {"off_day": not was})])
+        return events if was else events + await self._hand_back(NO_WAITING)
 
     async def set_mode(
         self, mode: Mode, patience: Patience = NO_WAITING, who: str = ANYONE
@@ -253,7 +280,16 @@ class Cycle:
         self._ledger.changed = True
 
     def status(self) -> Status:
-        return describe(self._controller, self.mode, self._fault(), self._cycles, self._clock())
+        now = self._is_off_day, self._fault(), self._cycles, self._clock()
+        return describe(self._controller, self.mode, *now)
+
+    @property
+    def view(self) -> View | None:
+        return self._controller.view
+
+    def suspect(self, suspects: tuple[Suspect, ...]) -> None:
+        """For the status and the alarms to name. They never change a decision."""
+        self._controller.suspects = suspects
 
     def profile(self) -> Profile:
         return voltage_profile(self._controller)
@@ -262,7 +298,7 @@ class Cycle:
         """A reason not to operate."""
         if why := self.books.recorder.fault:
             return Alarm("journal", "", why)
-        if self.mode == "auto" and (names := self._ledger.rivals(self._clock())):
+        if self._mode_today == "auto" and (names := self._ledger.rivals(self._clock())):
             return Alarm("other_master", "", OTHER_MASTER.format(some(names)))
         return None
 

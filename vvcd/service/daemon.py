@@ -10,6 +10,7 @@ from typing import Any
 from vvcd.errors import InputError, StillHeldError, VvcdError
 from vvcd.field.fleet import Fleet
 from vvcd.service.binding import load_station
+from vvcd.service.calendar import local_calendar
 from vvcd.service.cycle import Cycle
 from vvcd.service.events import Entry
 from vvcd.service.home import Home
@@ -68,7 +69,8 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
             closing(Journal(folders.journal, site.service.journal_max_mb))
         )
         stack.push_async_callback(fleet.close)
-        cycle = Cycle(station, fleet, journal, clock, speed=speed, offload=True)
+        calendar = local_calendar(speed)
+        cycle = Cycle(station, fleet, journal, clock, speed=speed, offload=True, calendar=calendar)
         history = stack.enter_context(closing(History(folders.state_dir, speed)))
         control = ControlTask(site, cycle, journal, speed, history, home)
         if control.scada:

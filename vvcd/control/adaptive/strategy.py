@@ -19,7 +19,7 @@ from vvcd.control.adaptive.response import Outcome, Response, linear_model
 from vvcd.control.adaptive.scenarios import NOW, TIME, foresee
 from vvcd.control.adaptive.settings import Settings, in_force, left_alone, sun_kw, without_unfit
 from vvcd.control.curves import feedback_of, response_s
-from vvcd.control.plan import Authority, Move, Plan, differ
+from vvcd.control.plan import Authority, Expected, Move, Plan, differ
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Floats
@@ -72,7 +72,7 @@ class Adaptive:
             move=self._move,
             left_alone=(reasons.handed_back(station) if self._handed_back else {}) | unfit,
             alarms=tuple(reasons.alarms(station, state, authority, chosen, failure)),
-            curtailed_kw=float((offered_kw - state.kw.clip(0)) @ held_down),
+            held_back_kw=(offered_kw - state.kw.clip(0)) * held_down,
         )
 
     def _note_surprise(self, state: FeederState, authority: Authority) -> None:
@@ -211,6 +211,10 @@ class Adaptive:
             plan = replace(plan, set_v=set_v)
         shown = move if side or taps_are_due or (is_new and not self._handed_back) else None
         events = reasons.decisions(self._station, state, reason, plan, shown, kept, chosen)
+        if taps_are_due:
+            outcome = chosen.outcome
+            seen_pu = outcome.v_pu[NOW] + outcome.correction_pu[NOW]
+            plan = replace(plan, expected=Expected(outcome.now, seen_pu, outcome.output_kva[NOW]))
         return replace(plan, decisions=tuple(events), escalation=side)
 
     def _writes(self, wanted: Settings, now: Settings, authority: Authority) -> Plan:

@@ -7,7 +7,7 @@ import numpy as np
 from vvcd.control.cascade import regions
 from vvcd.control.paper.tap_loop import TapLoop
 from vvcd.control.paper.var_loop import VarLoop
-from vvcd.control.plan import Authority, Plan
+from vvcd.control.plan import Authority, Expected, Plan
 from vvcd.control.station import Band, Station
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.values import Event, Loop
@@ -44,7 +44,10 @@ class ShiBaran:
             move = self._tap_loop.run(state, authority, dispatch, now_s, decisions, escalated=True)
             dispatch = self._var_loop.run(state, authority, move, dispatch.kvar)
         kvar = self._var_loop.send(state, authority, dispatch, now_s, decisions)
-        return Plan(kvar, move, tuple(decisions), escalation)
+        expected = Expected(dispatch.point, dispatch.v_pu, state.kw + 1j * dispatch.kvar)
+        return Plan(
+            kvar, move, tuple(decisions), escalation, expected=expected if "tap" in due else None
+        )
 
 
 def _inset(station: Station) -> Band:

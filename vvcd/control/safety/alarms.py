@@ -1,15 +1,16 @@
 """Alarms: conditions that have lasted long enough to need an operator."""
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from vvcd.control.intents import some
 from vvcd.control.ledger.ledger import Ledger
 from vvcd.control.safety.limiter import BARS, Limiter
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import Alarm, AlarmKind, Event, InverterReading, StepperReading
+from vvcd.values import Alarm, AlarmKind, Event, InverterReading, StepperReading, Suspect
 
 # How long a condition must last to raise its alarm. Kinds that are not here raise it at once.
 DELAY_S: dict[AlarmKind, float] = {
@@ -147,10 +148,17 @@ def left_held(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
             yield Alarm("no_timer", name, f"{name} is still held, and has no timer. {mend}.")
 
 
-def mismatches(station: Station, state: FeederState, rejected: np.ndarray) -> Iterator[Alarm]:
+def mismatches(
+    station: Station, state: FeederState, rejected: np.ndarray, suspects: Sequence[Suspect]
+) -> Iterator[Alarm]:
     """The meters that disagree with the model and with their neighbours."""
     if not rejected.any():
         return
+    mend = "Check its ratios and wiring, and the model near it."
+    if suspects:
+        first = suspects[0]
+        rivals = f" The readings fit a fault of {some(first.rivals)} too." * bool(first.rivals)
+        mend = f"The likeliest cause: {first.text}{rivals} `vvcd report` has the evidence."
     worst: dict[str, int] = {}
     for slot in np.argsort(np.nan_to_num(np.abs(state.residual))):
         if rejected[slot] and not np.isnan(state.residual[slot]):
@@ -163,7 +171,7 @@ def mismatches(station: Station, state: FeederState, rejected: np.ndarray) -> It
             "model_mismatch",
             name,
             f"{name} reads {error} off what the model and the other meters give, and is left "
-            "out of the estimate. Check its ratios and wiring, and the model near it.",
+            f"out of the estimate. {mend}",
         )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from vvcd.control.controller import Controller, View
 from vvcd.control.snapshot import head_kva
 from vvcd.control.station import BAND_TOLERANCE_PU
+from vvcd.service.calendar import OFF_DAY
 from vvcd.service.monitor.devices import describe_device
 from vvcd.service.monitor.profile import Profile, node_voltage
 from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, Status
@@ -12,7 +13,12 @@ from vvcd.values import Alarm, Mode
 
 
 def describe(
-    controller: Controller, mode: Mode, fault: Alarm | None, cycles: Mapping[str, int], now_s: float
+    controller: Controller,
+    mode: Mode,
+    off_day: bool,
+    fault: Alarm | None,
+    cycles: Mapping[str, int],
+    now_s: float,
 ) -> Status:
     site, view = controller.normal.site, controller.view
     devices = tuple(describe_device(controller, entry, now_s) for entry in site.devices)
@@ -23,8 +29,8 @@ def describe(
         site=site.name,
         mode=mode,
         strategy=site.control.strategy,
-        in_control=mode == "auto" and not fault and estimate is not None and holding,
-        summary=_summary(controller, mode, fault, devices),
+        in_control=mode == "auto" and not (fault or off_day) and estimate is not None and holding,
+        summary=_summary(controller, mode, off_day, fault, devices),
         v_min_pu=view.snapshot.station.site_band_pu[0] if view else site.control.v_min_pu,
         v_max_pu=site.control.v_max_pu,
         estimate=estimate,
@@ -34,6 +40,9 @@ def describe(
         switches=controller.switches,
         dead_nodes=int(dead.sum()),
         reduction=controller.reduction.report(now_s),
+        on_off_days=site.control.on_off_days,
+        off_day=off_day,
+        suspects=controller.suspects,
     )
 
 
@@ -45,21 +54,29 @@ def voltage_profile(controller: Controller) -> Profile:
 
 
 def _summary(
-    controller: Controller, mode: Mode, fault: Alarm | None, devices: tuple[DeviceStatus, ...]
+    controller: Controller,
+    mode: Mode,
+    off_day: bool,
+    fault: Alarm | None,
+    devices: tuple[DeviceStatus, ...],
 ) -> str:
     view, ledger = controller.view, controller.limiter.ledger
     if fault:
         return f"Not operating: {fault.message}"
     if view is None or view.state is None:
         return f"Not operating: {controller.observer.blind}."
-    if mode != "auto":
+    if mode != "auto" or off_day:
         left = sum(d.up and d.name in ledger and ledger[d.name].reads_held for d in devices)
         doing = "Advising only." if mode == "advisory" else "Switched off: watching only."
+        if off_day:
+            doing = f"{OFF_DAY}: advising only, until midnight."
         return f"{doing} {left} devices still read as held." if left else doing
     if view.authority and not view.authority.acting:
         return "Taking control at the next poll."
     waiting = f" No tap moves, as {controller.waiting}." if controller.waiting else ""
-    return _headcount([device for device in devices if not device.watch_only]) + waiting
+    planned = " Tomorrow is a planned off day." * controller.normal.site.control.on_off_days
+    count = _headcount([device for device in devices if not device.watch_only])
+    return count + waiting + planned * (not controller.reduction.is_on)
 
 
 def _headcount(devices: list[DeviceStatus]) -> str:

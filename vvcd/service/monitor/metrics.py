@@ -67,6 +67,7 @@ def _authority(status: Status) -> Iterator[Metric]:
     modes = [((mode,), mode == status.mode) for mode in get_args(Mode)]
     yield _gauge("mode", "1 for the present mode.", ("mode",), modes)
     yield _one("in_control", "1 in auto, seeing the feeder, holding a device.", status.in_control)
+    yield _one("off_day", "1 in auto on a planned day without control.", status.off_day)
     raised = Counter(alarm.kind for alarm in status.alarms)
     alarms = [((kind,), raised[kind]) for kind in get_args(AlarmKind)]
     yield _gauge("alarms", "Alarms that stand now.", ("kind",), alarms)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from vvcd.control.reduction import Report
 from vvcd.control.switching.positions import SwitchState
-from vvcd.values import Alarm, Curve, Mode
+from vvcd.values import Alarm, Curve, Mode, Suspect
 
 
 @dataclass(frozen=True)
@@ -112,3 +112,6 @@ class Status:
     switches: tuple[SwitchState, ...] = ()
     dead_nodes: int = 0  # that are live in the feeder's normal configuration
     reduction: Report | None = None
+    on_off_days: bool = False
+    off_day: bool = False  # the mode is auto, and vvcd only advises today, as planned
+    suspects: tuple[Suspect, ...] = ()  # the likeliest first

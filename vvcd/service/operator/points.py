@@ -68,6 +68,7 @@ def _of_site() -> Iterator[Point]:
         (5, "in control", "1 while it holds a device", lambda status: status.in_control),
         (6, "reduction got", "In 0.1%", got),
         (7, "tags", "How many devices have one", lambda s: sum(bool(d.tag) for d in s.devices)),
+        (8, "off day", "1 on a planned day without control", lambda status: status.off_day),
     ):
         yield Point("input", address, "uint16", name, meaning, read)
     for address, name, meaning, key in (
