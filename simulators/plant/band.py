@@ -28,8 +28,8 @@ class Bands:
             levels = (v for v in control.level if isclose(v.kv, kv, rel_tol=LEVEL_TOLERANCE))
             bands[bus] = next(levels, control)
         self.nodes: list[str] = [n for n in dss.Circuit.AllNodeNames() if bus_of(n) not in left_out]
-        self._low_pu = np.array([bands[bus_of(n)].v_min_pu for n in self.nodes]) - SLACK_PU
-        self._high_pu = np.array([bands[bus_of(n)].v_max_pu for n in self.nodes]) + SLACK_PU
+        self.low_pu = np.array([bands[bus_of(n)].v_min_pu for n in self.nodes]) - SLACK_PU
+        self.high_pu = np.array([bands[bus_of(n)].v_max_pu for n in self.nodes]) + SLACK_PU
         self.floor_pu = inf  # no lower limit is above it
         self.renumber()
 
@@ -41,7 +41,7 @@ class Bands:
         return volts_pu
 
     def outside(self, volts_pu: Floats) -> NDArray[np.bool_]:
-        beyond = (volts_pu < np.minimum(self._low_pu, self.floor_pu - SLACK_PU)) | (
-            volts_pu > self._high_pu
+        beyond = (volts_pu < np.minimum(self.low_pu, self.floor_pu - SLACK_PU)) | (
+            volts_pu > self.high_pu
         )
         return np.asarray(beyond & (volts_pu > LIVE_PU))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from ..days.day import Floats
 from .wiring import activate, indices_of, names_of
 
 DEFAULT_AMPS = 400  # OpenDSS's, for lines and line codes. Geometries and wires have none.
@@ -65,18 +66,21 @@ class Ratings:
         """In the last solution. None if nothing has a rating."""
         if not self._names:
             return None
-        if self._at_once:
-            pct, names = self._circuit.PDElements.AllPctNorm()[self._places], self._names
-        else:
-            volts = np.append(self._circuit.YNodeVarray.view(complex), 0)[self._order]
-            fixed = np.abs(self._pct_per_volt @ volts)
-            pct = np.append(fixed, [self._pct_of(name) for name in self._tapped])
-            names = self._phases + self._tapped
+        pct, names = self.read()
         return (
             Loading(float(pct[at := pct.argmax()]), names[at])
             if names
             else Loading(0, self._names[0])
         )
+
+    def read(self) -> tuple[Floats, list[str]]:
+        """Every loading, and its element. An element may come once for each phase."""
+        if self._at_once:
+            return self._circuit.PDElements.AllPctNorm()[self._places], self._names
+        volts = np.append(self._circuit.YNodeVarray.view(complex), 0)[self._order]
+        fixed = np.abs(self._pct_per_volt @ volts)
+        pct = np.append(fixed, [self._pct_of(name) for name in self._tapped])
+        return pct, self._phases + self._tapped
 
     def _pct_of(self, name: str) -> float:
         element = activate(self._dss, name)

@@ -95,7 +95,7 @@ class Plant:
             self._check_line(move.line)
         regulators, banks = find_regulators(dss), find_banks(dss)
         self.steppers: list[Regulator | Bank] = [*regulators.values(), *banks.values()]
-        self._ratings = Ratings(dss, (stepper.element for stepper in self.steppers))
+        self.ratings = Ratings(dss, (stepper.element for stepper in self.steppers))
         self._stores = names_of(dss, "storage")
         self._others = [
             f"{k}.{name}" for k in ("generator", "storage") for name in names_of(dss, k)
@@ -146,7 +146,7 @@ class Plant:
             activate(self.dss, name).Enabled(name not in self._dead)
         self.dss.Solution.SolveDirect()
         self._renumber()
-        self._ratings.rewire()
+        self.ratings.rewire()
 
     def _check_line(self, line: str) -> str:
         name, known = line.lower().removeprefix("line."), self._switches.names
@@ -202,7 +202,7 @@ class Plant:
     def _renumber(self) -> None:
         """An edit can make OpenDSS number its nodes anew, by which controls are enabled."""
         voltmeters = self._sensors.voltmeters, self.inverters.voltmeters
-        for reader in (self.bands, self._ratings, *voltmeters):
+        for reader in (self.bands, self.ratings, *voltmeters):
             reader.renumber()
 
     def _solve(self, time_s: float, *, controls: bool = True) -> None:
@@ -276,7 +276,7 @@ class Plant:
             load_kw=import_kw + float(inverters.kw.sum()) - others_kw - loss_kw,
             pv_lost_kw=inverters.lost_kw(),
             import_kvar=import_kvar,
-            loading=self._ratings.worst(),
+            loading=self.ratings.worst(),
             pv_kw=inverters.kw,
             pv_kvar=inverters.kvar,
             positions=tuple([stepper.point.position for stepper in self.steppers]),

@@ -1,12 +1,7 @@
 """Many days: each studied by itself, side by side on the machine's cores, and then added up."""
 
-import multiprocessing
-import os
-import signal
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
-from concurrent.futures.process import BrokenProcessPool
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property, partial
@@ -21,6 +16,7 @@ from ..days.day import Day
 from .record import longest_first
 from .run import Progress, Study, attempt
 from .verdict import Summary
+from .workers import cores, workers
 
 Run = Callable[..., Study]  # takes a day and a strategy; it is sent to other processes
 _LISTS = ("alarm_texts", "nodes")
@@ -76,38 +72,16 @@ def run_period(run: Run, days: Days, strategies: Sequence[str], progress: Progre
 def _side_by_side(
     run: Run, days: Days, strategies: Sequence[str]
 ) -> Iterator[tuple[date, str, _Score | VvcdError]]:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers = min(cores or 1, len(days) * len(strategies))
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
     waiting = product(days, strategies)
     running: dict[Future[_Score | VvcdError], tuple[date, str]] = {}
-    try:
+    with workers(len(days) * len(strategies)) as pool:
         while True:
-            for on, strategy in islice(waiting, 2 * workers - len(running)):
+            for on, strategy in islice(waiting, 2 * cores() - len(running)):
                 running[pool.submit(_score, run, days[on](), strategy)] = on, strategy
             if not running:
                 return
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 yield *running.pop(future), future.result()
-    except BrokenProcessPool:
-        raise VvcdError("A day's process was killed. Check that there is memory for it.") from None
-    finally:
-        for child in multiprocessing.active_children():
-            child.terminate()
-        pool.shutdown(cancel_futures=True)
-
-
-def _end_with_parent() -> None:
-    """In a worker. Ctrl-C is the parent's to report, and a killed parent leaves nothing behind."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent = multiprocessing.parent_process()
-    assert parent
-
-    def watch() -> None:
-        parent.join()
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def _score(run: Run, day: Day, strategy: str) -> _Score | VvcdError:

@@ -29,6 +29,7 @@ WARM_UP_S = 3600  # unscored, so that the controller starts the day settled
 UNSUPERVISED = ("volt-var", "local")
 
 Progress = Callable[[float], None]  # takes the share that is done
+Watch = Callable[[Plant], None]  # called after each scored step; it may raise to end the study
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,7 @@ def run_study(
     switching: Iterable[Switching] = (),
     reductions: Iterable[Reducing] = (),
     progress: Progress = lambda share: None,
+    watch: Watch = lambda plant: None,
 ) -> Study:
     """`strategy` is the site's unless given; the run lasts until midnight unless told."""
     strategy = strategy or site.control.strategy
@@ -106,6 +108,7 @@ def run_study(
         record = Record(plant, steps)
         for step in range(steps):
             record.add(plant.step(start_s + step * step_s))
+            watch(plant)
             progress((step + 1) / steps)
         return Study(strategy, record, [], notes=_notes_on_plant(record))
     # Margins shrink with the poll period, so the controller must know the one that it gets.
@@ -127,11 +130,11 @@ def run_study(
         switching=switching,
         reductions=reductions,
     )
-    study = asyncio.run(_supervise(bench, steps, progress))
+    study = asyncio.run(_supervise(bench, steps, progress, watch))
     return replace(study, notes=(*study.notes, *notes))
 
 
-async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
+async def _supervise(bench: Bench, steps: int, progress: Progress, watch: Watch) -> Study:
     unscored = WARM_UP_S // bench.plant.step_s
     for step in range(unscored):
         await bench.step()
@@ -150,6 +153,7 @@ async def _supervise(bench: Bench, steps: int, progress: Progress) -> Study:
         time_s = bench.time_s
         events += [(time_s, event) for event in await bench.step() if worth_keeping(event)]
         record.add(bench.plant.state)
+        watch(bench.plant)
         progress((unscored + step + 1) / (unscored + steps))
     after = bench.cycle.status().counts
     await bench.fleet.close()
