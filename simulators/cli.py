@@ -243,8 +243,9 @@ def _reductions(events: list[str]) -> "list[Reducing]":
 
 
 def _seconds(text: str, option: str = "--start") -> int:
+    from vvcd.tables.stamps import parse_stamp
+
     from .days.day import DAY_S
-    from .days.stamps import parse_stamp
 
     stamp = parse_stamp(text)
     if stamp is None or stamp.date or stamp.time_s >= DAY_S:

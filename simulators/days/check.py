@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vvcd.errors import InputError
+from vvcd.tables.cells import MISSING_CODES
 
 from ..options import Picks
 from .day import DAY_S, Floats, clock_text
 
 MOST = {"load": 10, "pv": 2}  # a larger factor is in other units, such as kW or W/m²
 NIGHT_OFFSET = 0.05  # of full output: sensors and idle inverters read a little below zero
-MISSING_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -6999, -7999, -9999, -9999.9, -99999)
 REGULAR_ROWS = 5  # this many even steps beside a long one make it a hole, not a choice of step
 NOTED_GAP_S = 300  # a shorter hole is an uneven step
 REFUSED_GAP_S = 1800  # a longer one could hide a whole bank of cloud
@@ -22,7 +22,7 @@ REFUSED_GAP_S = 1800  # a longer one could hide a whole bank of cloud
 @dataclass(frozen=True)
 class Column:
     path: Path
-    lines: list[int]
+    lines: NDArray[np.int64]
     times_s: Floats
     heading: str
     name: str
@@ -71,7 +71,7 @@ class Column:
 
 
 def find_gaps(
-    path: Path, lines: list[int], times_s: Floats, values: Floats, picks: Picks
+    path: Path, lines: NDArray[np.int64], times_s: Floats, values: Floats, picks: Picks
 ) -> list[str]:
     """Holes in a regular record. A day drawn with a few rows, or with coarse nights, has none."""
     steps_s, notes = np.diff(times_s), []

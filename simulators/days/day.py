@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vvcd.errors import InputError, suggest
+from vvcd.tables.stamps import DAY_S as DAY_S
 
 Floats = NDArray[np.float64]
 
-DAY_S = 86_400
 # A mixed rural feeder's load, as a fraction of its peak, by hour.
 LOAD_HOURS = (0, 3, 5, 7, 9, 12, 15, 17, 19, 20.5, 22, 24)
 LOAD_SHARES = (0.42, 0.33, 0.35, 0.56, 0.52, 0.46, 0.52, 0.70, 0.90, 0.86, 0.64, 0.42)

@@ -1,49 +1,57 @@
 """Read a day file, or days of a logger's export. What is in doubt is named, never guessed."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from vvcd.errors import InputError, suggest
+from vvcd.errors import InputError
+from vvcd.tables.cells import is_ambiguous, parse_number
+from vvcd.tables.columns import Times, find_mark, find_time, read_numbers, read_times
+from vvcd.tables.dates import list_dates, match_date, read_dates
+from vvcd.tables.sheet import Sheet, fold, open_sheet
+from vvcd.tables.stamps import readings
 
 from ..options import PLAIN, Picks
 from .check import MOST, Column, find_gaps
-from .dates import list_dates, match_date, read_dates
 from .day import DAY_S, Day, Floats, clock_text, typical_load
-from .sheet import Sheet, decimal_mark, is_ambiguous, open_sheet, parse_number
-from .stamps import Stamp, parse_stamp, readings
 
-MISSING_WORDS = {"", "-", "--", "?", "na", "n/a", "#n/a", "null", "none", "missing"}
+EXAMPLE = ("time,load,pv", "13:30,0.55,0.8")
 MOST_LEFT_OUT = 0.1  # of many days: a clock change spoils one, and a wrong scale spoils most
 MOST_NOTES = 5
 
 
-class _Entry(NamedTuple):
-    line: int
-    stamp: Stamp
-
-
 class _DayFile:
     def __init__(self, path: Path, picks: Picks) -> None:
-        wanted = {_key(name) for name in (picks.load_column, picks.pv_column) if name}
-        sheet = open_sheet(path, lambda name: _key(name) in wanted or bool(_plain_name(name)))
+        wanted = {fold(name) for name in (picks.load_column, picks.pv_column) if name}
+        sheet = open_sheet(
+            path, lambda name: fold(name) in wanted or bool(_plain_name(name)), EXAMPLE
+        )
         self.sheet, self._picks = sheet, picks
         self.notes: list[str] = []
-        time_place, date_place = _find_time(sheet, picks)
+        time_place, date_place = find_time(sheet, picks.time_column)
         self._columns = _find_columns(sheet, picks, {time_place, date_place}, self.notes)
-        self.entries = _close_last_day(list(_entries(sheet, time_place, date_place)))
-        self.dates = list(dict.fromkeys(entry.stamp.date for entry in self.entries))
+        self.times = _close_last_day(read_times(sheet, time_place, date_place))
+        self.dates = self.times.dates
 
-    def numbers(self, entries: list[_Entry]) -> Floats:
-        return _numbers(self.sheet, entries, self._columns, self._picks)
+    def rows_on(self, dates: Collection[str]) -> NDArray[np.intp]:
+        chosen = np.array([text in dates for text in self.dates])
+        return np.flatnonzero(chosen[self.times.date_of])
 
-    def day(self, name: str, entries: list[_Entry], numbers: Floats, notes: list[str]) -> Day:
+    def numbers(self, rows: NDArray[np.intp]) -> Floats:
+        places = list(self._columns.values())
+        if (mark := find_mark(self.sheet, places)) is None:
+            _refuse_doubtful_marks(self.sheet, self._columns, self._picks)
+        return read_numbers(self.sheet, places, mark, self.times.lines[rows])
+
+    def day(self, name: str, rows: NDArray[np.intp], numbers: Floats, notes: list[str]) -> Day:
         path, picks = self.sheet.path, self._picks
-        lines, times_s, values = _in_order(self.sheet, entries, numbers)
+        lines, times_s = self.times.lines[rows], self.times.times_s[rows]
+        lines, times_s, values = _in_order(self.sheet, lines, times_s, numbers)
         for index, (key, place) in enumerate(self._columns.items()):
             column = Column(path, lines, times_s, f'"{self.sheet.header[place]}"', key, picks)
             values[:, index] = column.clean(values[:, index], notes)
@@ -54,16 +62,16 @@ class _DayFile:
 
 def read_day(path: Path, picks: Picks = PLAIN) -> Day:
     file = _DayFile(path, picks)
-    entries = file.entries
+    chosen = set(file.dates)
     if picks.date:
         chosen = match_date(file.sheet, file.dates, picks.date)
-        entries = [entry for entry in entries if entry.stamp.date in chosen]
     elif len({frozenset(readings(text).values()) for text in file.dates}) > 1:
         raise InputError(
             f"{path}: it holds {list_dates(file.dates)}. Pick one with --date, "
             "or study them with --days all."
         )
-    return file.day(str(path), entries, file.numbers(entries), file.notes)
+    rows = file.rows_on(chosen)
+    return file.day(str(path), rows, file.numbers(rows), file.notes)
 
 
 def read_days(path: Path, picks: Picks, count: int | None) -> tuple[dict[date, Day], list[str]]:
@@ -75,17 +83,16 @@ def read_days(path: Path, picks: Picks, count: int | None) -> tuple[dict[date, D
     chosen = set(sorted({on for on in meant.values() if on >= first})[:count])
     if count and len(chosen) < count:
         raise InputError(f"{path}: it has only {len(chosen)} days from {first}. Give --days all.")
-    entries = [entry for entry in file.entries if meant[entry.stamp.date] in chosen]
-    rows: dict[date, list[int]] = {on: [] for on in sorted(chosen)}
-    for row, entry in enumerate(entries):
-        rows[meant[entry.stamp.date]].append(row)
-    numbers, days, faults = file.numbers(entries), {}, {}
-    for on, own in rows.items():
+    rows = file.rows_on({text for text, on in meant.items() if on in chosen})
+    ordinals = np.array([meant[text].toordinal() for text in file.dates])[file.times.date_of[rows]]
+    numbers, days, faults = file.numbers(rows), {}, {}
+    for on in sorted(chosen):
+        own = ordinals == on.toordinal()
         try:
-            days[on] = file.day(f"{path} on {on}", [entries[i] for i in own], numbers[own], [])
+            days[on] = file.day(f"{path} on {on}", rows[own], numbers[own], [])
         except InputError as fault:
             faults[on] = fault
-    if len(faults) > MOST_LEFT_OUT * len(rows):
+    if len(faults) > MOST_LEFT_OUT * len(chosen):
         raise next(iter(faults.values()))
     assumed = list(dict.fromkeys(note for day in days.values() for note in day.notes))
     if len(assumed) > MOST_NOTES:
@@ -97,39 +104,10 @@ def read_days(path: Path, picks: Picks, count: int | None) -> tuple[dict[date, D
     ]
 
 
-def _key(name: str) -> str:
-    return " ".join(name.casefold().split())
-
-
 def _plain_name(name: str) -> str | None:
     """The plain format's name for a heading such as "PV" or "Load (pu)"."""
-    match = re.fullmatch(r"(load|pv)(?:(\..+)| ?[(\[].*[)\]])?", _key(name))
+    match = re.fullmatch(r"(load|pv)(?:(\..+)| ?[(\[].*[)\]])?", fold(name))
     return match[1] + (match[2] or "") if match else None
-
-
-def _place_of(sheet: Sheet, name: str, option: str) -> int:
-    keys = [_key(heading) for heading in sheet.header]
-    if keys.count(_key(name)) > 1:
-        raise InputError(f'{sheet.path}: two columns are named "{name}". Rename one.')
-    if _key(name) not in keys:
-        mend = suggest(name, filter(None, sheet.header))
-        raise InputError(f'{sheet.path}: {option}: no column is named "{name}". {mend}')
-    return keys.index(_key(name))
-
-
-def _find_time(sheet: Sheet, picks: Picks) -> tuple[int, int | None]:
-    """The column of times, and the column of dates if they stand apart."""
-    line, first = next(sheet.rows())
-    if picks.time_column:
-        indices = [_place_of(sheet, picks.time_column, "--time-column")]
-    else:
-        indices = [i for i, heading in enumerate(sheet.header) if _key(heading) == "time"][:1]
-        indices = indices or [i for i, cell in enumerate(first) if parse_stamp(cell)] or [0]
-    if len({first[place] for place in indices}) > 1:
-        names = " and ".join(f'"{sheet.header[place]}"' for place in indices)
-        raise InputError(f"{sheet.path}:{line}: {names} hold times. Pick one with --time-column.")
-    dated = (i for i, cell in enumerate(first) if i != indices[0] and readings(cell))
-    return indices[0], next(dated, None)
 
 
 def _find_columns(
@@ -143,7 +121,7 @@ def _find_columns(
         if pick or (kind == "load" and picks.load is not None):
             columns = {name: i for name, i in columns.items() if name.split(".")[0] != kind}
         if pick:
-            columns[kind] = _place_of(sheet, pick, f"--{kind}-column")
+            columns[kind] = sheet.place_of(pick, f"--{kind}-column")
     used = stamps | set(columns.values())
     spare = [f'"{name}"' for i, name in enumerate(sheet.header) if name and i not in used]
     listed = ", ".join(spare[:12]) + (", ..." if len(spare) > 12 else "")
@@ -162,50 +140,12 @@ def _find_columns(
     return columns
 
 
-def _entries(sheet: Sheet, time_place: int, date_place: int | None) -> Iterator[_Entry]:
-    for line, cells in sheet.rows():
-        stamp = parse_stamp(cells[time_place])
-        if stamp is None and readings(cells[time_place]):
-            stamp = Stamp(cells[time_place], 0)  # a spreadsheet leaves out 00:00
-        if stamp is None:
-            raise InputError(
-                f'{sheet.path}:{line}: "{cells[time_place][:40]}" is no time. Write it as 13:30, '
-                "1:30 PM or 2024-06-21 13:30, or remove the line."
-            )
-        yield _Entry(line, stamp if date_place is None else stamp._replace(date=cells[date_place]))
-
-
-def _close_last_day(entries: list[_Entry]) -> list[_Entry]:
+def _close_last_day(times: Times) -> Times:
     """A last row at 00:00 closes the day before it."""
-    if len(entries) > 2 and entries[0].stamp.time_s < entries[1].stamp.time_s:
-        (_, before), (line, last) = entries[-2:]
-        if last.time_s == 0:
-            entries[-1] = _Entry(line, Stamp(before.date, DAY_S))
-    return entries
-
-
-def _numbers(sheet: Sheet, entries: list[_Entry], columns: dict[str, int], picks: Picks) -> Floats:
-    """The cells as they stand, with NaN where one says that it has no value."""
-    indices, rows = list(columns.values()), {entry.line: i for i, entry in enumerate(entries)}
-    mark = decimal_mark(cells[place] for _, cells in sheet.rows() for place in indices)
-    if mark is None:
-        _refuse_doubtful_marks(sheet, columns, picks)
-    values = np.empty((len(entries), len(indices)))
-    for line, cells in sheet.rows():
-        if line not in rows:
-            continue
-        numbers = []
-        for place in indices:
-            cell = cells[place]
-            number = parse_number(cell, mark or ("," if "," in cell else "."))
-            if number is None and cell.lower() not in MISSING_WORDS:
-                raise InputError(
-                    f'{sheet.path}:{line}: "{cell[:40]}" under "{sheet.header[place]}" is no '
-                    "number. Mend it."
-                )
-            numbers.append(number)
-        values[rows[line]] = np.array(numbers, dtype=float)
-    return values
+    times_s, date_of = times.times_s, times.date_of
+    if len(times_s) > 2 and times_s[0] < times_s[1] and times_s[-1] == 0:
+        times_s[-1], date_of[-1] = DAY_S, date_of[-2]
+    return replace(times, dates=times.dates[: date_of.max() + 1])
 
 
 def _refuse_doubtful_marks(sheet: Sheet, columns: dict[str, int], picks: Picks) -> None:
@@ -227,11 +167,9 @@ def _refuse_doubtful_marks(sheet: Sheet, columns: dict[str, int], picks: Picks) 
 
 
 def _in_order(
-    sheet: Sheet, entries: list[_Entry], values: Floats
-) -> tuple[list[int], Floats, Floats]:
+    sheet: Sheet, lines: NDArray[np.int64], times_s: Floats, values: Floats
+) -> tuple[NDArray[np.int64], Floats, Floats]:
     """Oldest first, without rows that merely repeat the one before."""
-    lines = np.array([entry.line for entry in entries])
-    times_s = np.array([entry.stamp.time_s for entry in entries], dtype=float)
     if (np.diff(times_s) <= 0).all():
         lines, times_s, values = lines[::-1], times_s[::-1], values[::-1]
     repeats = (np.diff(times_s) == 0) & (values[1:] == values[:-1]).all(axis=1)
@@ -242,7 +180,7 @@ def _in_order(
             "a clock change, or 12-hour times without AM and PM."
         )
     keep = np.append(True, ~repeats)
-    return lines[keep].tolist(), times_s[keep], values[keep]
+    return lines[keep], times_s[keep], values[keep]
 
 
 def _with_load(day: Day, load: str) -> Day:

@@ -41,6 +41,7 @@ FIGURES = {
     "drawn": "drawn.run",
     "harm": "harm.run",
     "faults": "faults.run",
+    "savings": "savings.run",
 }
 
 

@@ -13,6 +13,7 @@ from vvcd.cli.group import group
 from vvcd.cli.init import init
 from vvcd.cli.powerflow import powerflow
 from vvcd.cli.probe import probe
+from vvcd.cli.savings import savings
 
 app = new_app("Volt/Var control for feeders with a lot of solar.")
 for command in (
@@ -32,6 +33,7 @@ for command in (
     orders.reduce,
     orders.reload,
     orders.points,
+    savings,
     group,
 ):
     app.command()(command)

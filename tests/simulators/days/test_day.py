@@ -88,7 +88,7 @@ def test_a_closing_row_at_midnight_ends_the_day(read, end):
         (PLAIN.replace("0.875", "-9999"), r':3: "pv" at 12:00:00 is -9999, a missing-value code'),
         (PLAIN.replace("0.875", ""), r':3: "pv" at 12:00:00 is missing'),
         (PLAIN.replace("0.875", "NaN"), r':3: "pv" at 12:00:00 is missing'),
-        (PLAIN.replace("0.875", "sunny"), r':3: "sunny" under "pv" is no number'),
+        (PLAIN.replace("0.875", "O.875"), r':3: "O.875" under "pv" is no number'),
         (PLAIN.replace("0.875", "875"), r":3: .*--pv-scale"),
         (PLAIN.replace("0.875", "-1"), r":3: .*cannot be negative"),
         (PLAIN.replace("0.875", "0,875"), r":3: more values than"),

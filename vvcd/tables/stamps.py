@@ -6,7 +6,7 @@ from datetime import date
 from functools import lru_cache
 from typing import NamedTuple
 
-from .day import DAY_S
+DAY_S = 86_400
 
 _CLOCK = re.compile(
     r"""(?P<date>.*?)(?:^|[\s,_]+|(?<=\d)T)
@@ -45,6 +45,8 @@ def parse_stamp(text: str) -> Stamp | None:
 @lru_cache(maxsize=4096)  # a year by the minute repeats each date 1,440 times
 def readings(text: str) -> dict[str, date]:
     """Each date that the text could mean, by the order of its parts: "ymd", "dmy" or "mdy"."""
+    if len(text) > _LONGEST:
+        return {}
     text = _WEEKDAY.sub("", text.strip().lower())
     if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)", text):
         text = "-".join(compact.groups())

@@ -48,7 +48,7 @@ def match_date(sheet: Sheet, dates: list[str], wanted: str) -> set[str]:
 def read_dates(sheet: Sheet, dates: list[str], notes: list[str]) -> dict[str, date]:
     """Where day and month could be either way round, the days that lie closest together."""
     if not all(dates):
-        raise InputError(f"{sheet.path}: not every row has a date. Add them, or leave out --days.")
+        raise InputError(f"{sheet.path}: not every row has a date. Add the dates.")
     ways = [
         {text: readings(text)[order] for text in dates}
         for order in sorted(_orders(sheet, dates))

@@ -1,0 +1,78 @@
+"""How often the saving's interval covers the truth, on real load with made-up schedules.
+
+It reads each CSV file in the shared folder's `loads`, or in the one that VVCD_LOADS names. They
+have `time` (ISO, by the local clock), `load_kw` and perhaps `temperature`; docs/figures.md names
+the sources.
+"""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from tests.benchmarks.support import table
+from tests.support import SHARED
+from vvcd.evidence.savings import measure
+
+LENGTHS = (14, 28, 56, 96)
+STARTS = 40  # for each series, length and schedule
+SCHEDULES = {
+    "every other day": lambda days, rng: days % 2,
+    "two on, two off": lambda days, rng: days // 2 % 2,
+    "at random": lambda days, rng: rng.integers(0, 2, len(days)),
+    "week on, week off": lambda days, rng: days // 7 % 2,
+}
+
+
+def read(path):
+    cells = np.loadtxt(path, dtype=str, delimiter=",", skiprows=1)
+    return cells[:, 0].astype("datetime64[s]"), *cells[:, 1:].astype(float).T
+
+
+def trials(series, length, schedule):
+    """For each start: whether a saving of 0 is covered, whether 2% is, and half the width."""
+    times, load_kw, *weather = series
+    day = (times - times[0]).astype("timedelta64[D]").astype(int)
+    rng = np.random.default_rng(length)
+    starts = np.arange(day.max() + 2 - length)
+    for start in rng.permutation(starts)[:STARTS]:
+        rows = (day >= start) & (day < start + length)
+        on = schedule(np.arange(length), rng)[day[rows] - start]
+        false, true = (
+            measure(times[rows], load_kw[rows] * (1 - saved * on), on, *(w[rows] for w in weather))
+            for saved in (0, 0.02)
+        )
+        if not false.more_days:
+            yield (
+                false.low <= 0 <= false.high,
+                true.low <= 2 <= true.high,
+                (false.high - false.low) / 2,
+            )
+
+
+def covered(results):
+    return f"{100 * results[:, 0].mean():.0f}%, {100 * results[:, 1].mean():.0f}%"
+
+
+def run():
+    folder = Path(os.environ.get("VVCD_LOADS", SHARED / "loads"))
+    loads = {path.stem: read(path) for path in sorted(folder.glob("*.csv"))}
+    assert loads, f"No load series in {folder}."
+    results = {
+        (name, plan, length): np.reshape(list(trials(series, length, schedule)), (-1, 3))
+        for name, series in loads.items()
+        for plan, schedule in SCHEDULES.items()
+        for length in LENGTHS
+    }
+
+    def pooled(names, plans, length):
+        return np.vstack([results[name, plan, length] for name in names for plan in plans])
+
+    def cell(found):
+        return f"{covered(found)}; ±{np.median(found[:, 2]):.2f}" if len(found) else "too few"
+
+    lengths, first = [f"{length} days" for length in LENGTHS], list(SCHEDULES)[:1]
+    by_plan = [[p, *(cell(pooled(loads, [p], n)) for n in LENGTHS)] for p in SCHEDULES]
+    by_load = [[s, *(cell(pooled([s], first, n)) for n in LENGTHS)] for s in loads]
+    tables = table(["all series", *lengths], by_plan), table([*first, *lengths], by_load)
+    return "\n\n".join(tables)

@@ -1,0 +1,1 @@
+"""Tables of times and numbers, as people, spreadsheets and historians save them."""
