@@ -206,6 +206,7 @@ AlarmKind = Literal[
     "other_master",  # another vvcd is controlling the same devices
     "left_held",  # a device that has left the site is not yet as its owner set it
     "moved_by_hand",  # someone else has stepped a held device, so vvcd leaves it there for a while
+    "curves_spent",  # inverters have had all their curves for the hour or the day
 ]
 InhibitKind = AlarmKind | Literal["tagged"]
 EventKind = Literal["decision", "command", "outcome", "alarm", "cleared", "mode"]

@@ -31,6 +31,7 @@ from vvcd.values import AlarmKind, EventKind, Mode
 POSITIONS = {"open": False, "closed": True, "auto": None}
 KNOWN = {
     "model": "as in the model",
+    "assumed": "assumed, as its section is live again",
     "reported": "reported",
     "stated": "stated by hand",
     "inferred": "inferred from the readings",
@@ -217,12 +218,12 @@ def _describe(status: dict[str, Any]) -> list[str]:
     if seen := status["estimate"]:
         low, high = seen["lowest"], seen["highest"]
         lines += [
-            f"Voltage   {low['pu']:.4f} pu at {low['node']} to {high['pu']:.4f} pu at "
+            f"Voltage   lowest {low['pu']:.4f} pu at {low['node']}, highest {high['pu']:.4f} at "
             f"{high['node']}; the band is {status['v_min_pu']:g} to {status['v_max_pu']:g}",
             f"Power     load {seen['load_kw']:,.0f} kW, PV {seen['pv_kw']:,.0f} kW, "
             f"loss {seen['loss_kw']:,.1f} kW",
-            f"Vars      {seen['vars_kvar']:+,.0f} kvar, of -{seen['absorb_kvar']:,.0f} to "
-            f"+{seen['inject_kvar']:,.0f}",
+            f"Vars      {seen['vars_kvar']:+,.0f} kvar; vvcd could absorb "
+            f"{seen['absorb_kvar']:,.0f} or inject {seen['inject_kvar']:,.0f}",
         ]
         if round(curtailed_kw := seen.get("curtailed_kw", 0)):
             lines.append(f"Curtailed about {curtailed_kw:,.0f} kW of PV")
@@ -241,7 +242,10 @@ def _describe(status: dict[str, Any]) -> list[str]:
     troubled = [d for d in noted if d["name"] not in alarmed]
     if steppers or troubled:
         width = max(len(name) for name in ["device", *(d["name"] for d in steppers + troubled)])
-        lines += ["", f"{'device':<{width}}  position  steps/hour  steps/day  state"]
+        lines += [
+            "",
+            f"{'device':<{width}}  position  steps in 24 h  vvcd's/hour  vvcd's/day  state",
+        ]
         lines += [_device_line(d, width) for d in steppers]
         lines += first([_device_line(d, width) for d in troubled])
     return lines
@@ -250,8 +254,8 @@ def _describe(status: dict[str, Any]) -> list[str]:
 def _switching(switches: list[dict[str, Any]]) -> list[str]:
     """A count, and the switches that are out of their normal position or stated by hand."""
     moved = [each for each in switches if each["closed"] != each["normally_closed"]]
-    notable = [each for each in switches if each in moved or each["known"] == "stated"]
-    count = f"{len(moved)} of {len(switches)} not normal" if moved else "all normal"
+    notable = [each for each in switches if each in moved or each["known"] in ("stated", "assumed")]
+    count = f"{len(moved)} of {len(switches)} not normal" if moved else "none known to have moved"
     lines = [f"Switches  {count}", *first([f"  {line}" for line in _switch_lines(notable)])]
     return lines if switches else []
 
@@ -278,7 +282,11 @@ def _device_line(device: dict[str, Any], width: int) -> str:
     state = "tagged" if device.get("tag") else state
     note = f": {device['note'].removeprefix('tagged ')}" if device["note"] else ""
     note += _set_voltage(device)
-    return f"{device['name']:<{width}}  {position:>8}  {hour:>10}  {day:>9}  {state}{note}"
+    if (advised := device.get("advised_position")) is not None:
+        note += "; vvcd would " + ("hold it" if advised == position else f"move it to {advised}")
+    steps = device["steps_last_day"] + device.get("own_steps_last_day", 0) if day else ""
+    counts = f"{position:>8}  {steps:>13}  {hour:>11}  {day:>10}"
+    return f"{device['name']:<{width}}  {counts}  {state}{note}"
 
 
 def _set_voltage(device: dict[str, Any]) -> str:

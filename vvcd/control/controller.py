@@ -8,13 +8,21 @@ from typing import NamedTuple
 
 from vvcd.control.adaptive.history import Extremes
 from vvcd.control.adaptive.strategy import Adaptive
+from vvcd.control.advice import Advice
 from vvcd.control.intents import advice, intents, tally, withheld
 from vvcd.control.ledger.ledger import Ledger
 from vvcd.control.observer import Observer
 from vvcd.control.paper.strategy import ShiBaran
 from vvcd.control.plan import Authority, Plan, Strategy
 from vvcd.control.reduction import Reduction
-from vvcd.control.safety.alarms import Alarms, device_conditions, left_held, mismatches, violation
+from vvcd.control.safety.alarms import (
+    Alarms,
+    curves_spent,
+    device_conditions,
+    left_held,
+    mismatches,
+    violation,
+)
 from vvcd.control.safety.limiter import Limiter
 from vvcd.control.snapshot import Judge, Snapshot
 from vvcd.control.station import Station
@@ -24,7 +32,7 @@ from vvcd.control.switching.positions import SwitchState
 from vvcd.control.switching.strategy import SwitchingStrategy
 from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import Alarm, Command, Curve, Event, Loop, Mode, Outcome, Sample, Suspect
+from vvcd.values import Alarm, Command, Event, Loop, Mode, Outcome, Sample, Suspect
 
 _SWITCHING_EXPLAINS = ("bad_data", "model_mismatch", "blind", "no_room")
 
@@ -65,8 +73,7 @@ class Controller:
         self._banded = station, station  # that of the configuration, and with the band in force
         self.counts: Counter[str] = Counter()
         self.curtailed_kwh = 0.0
-        self.advised: dict[int, Curve] = {}  # by inverter, in advisory mode
-        self.advised_v: dict[int, float] = {}  # and set voltages, by stepper
+        self.advice = Advice()
         self.suspects: tuple[Suspect, ...] = ()
         self.view: View | None = None  # replaced whole, so that another thread may read it
         self._last_state: FeederState | None = None
@@ -224,12 +231,8 @@ class Controller:
         if acting and self.view:
             lasted_s = min(view.snapshot.now_s - self.view.snapshot.now_s, self._stale_s)
             self.curtailed_kwh += plan.curtailed_kw * lasted_s / 3600
-        advised = {**self.advised, **plan.curves} if view.plan and not acting else {}
-        alone = {self.station.inverters.get(name) for name in plan.left_alone}
-        self.advised = {i: curve for i, curve in advised.items() if i not in alone}
-        advised_v = {**self.advised_v, **plan.set_v} if view.plan and not acting else {}
-        alone = {self.station.steppers.get(name) for name in plan.left_alone}
-        self.advised_v = {i: volts for i, volts in advised_v.items() if i not in alone}
+        is_advising = view.plan and not acting
+        self.advice = self.advice.after(self.station, plan) if is_advising else Advice()
         if not acting:
             return [*advice(plan), *intents(plan, commands)]
         return [*plan.decisions, *withheld(self.station, plan, commands), *intents(plan, commands)]
@@ -241,6 +244,8 @@ class Controller:
             yield fault
         if self._mode != "auto":
             yield from left_held(view.snapshot, self.limiter)
+        elif view.authority:
+            yield from curves_spent(self.station, view.authority, self.limiter.ledger)
         if view.plan:
             yield from view.plan.alarms
         yield from violation(view.snapshot, view.state, self._mode == "auto" and not fault)

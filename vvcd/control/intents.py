@@ -11,7 +11,10 @@ from vvcd.values import Command, Event, Outcome
 
 
 def advice(plan: Plan) -> list[Event]:
-    return [Event(e.kind, f"Advice only. {e.message}", e.data) for e in plan.decisions]
+    return [
+        Event(e.kind, f"Advice only. {e.message}", e.data | {"advice": True})
+        for e in plan.decisions
+    ]
 
 
 def intents(plan: Plan, commands: list[Command]) -> Iterator[Event]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -61,6 +62,11 @@ class Authority:
     def steered(self) -> Bools:
         """The free inverters, and those that must only wait for their next curve."""
         return self.free | self.takes_curves
+
+    @cached_property
+    def out_of_curves(self) -> Bools:
+        """The inverters that have had as many curves as the hour or the day allows."""
+        return self.takes_curves & (self.budget_used >= 1)
 
     def without(self, inverters: Collection[int]) -> "Authority":
         if not inverters:
@@ -170,14 +176,19 @@ def var_decision(
     did = "left the set points"
     if changed.any():
         which = "1 inverter" if changed.sum() == 1 else f"{changed.sum()} inverters"
-        did = f"set {which}, {state.kvar.sum():+.0f} to {total:+.0f} kvar in all"
+        did = f"set {which}"
         if curves:
-            did += f", {'each' if len(curves) == changed.sum() else len(curves)} as a curve"
+            did += f", {'each' if len(curves) == changed.sum() else len(curves)} with a curve"
+        did += f", to take all vars from {_signed(state.kvar.sum())} to {_signed(total)} kvar"
     data: dict[str, object] = {"loop": "var", "reason": reason, "escalated": False}
     data |= {"inverters": int(changed.sum()), "kvar": round(total, 1)}
     if curves:
         data["curves"] = {n: curves[i].data() for n, i in station.inverters.items() if i in curves}
     return _decision(station, state, f"Var loop, {_CAUSES[reason]}", did, expected_pu, data)
+
+
+def _signed(kvar: float) -> str:
+    return f"{kvar:+.0f}" if round(kvar) else "0"
 
 
 def tap_decision(
@@ -225,8 +236,8 @@ def _decision(
     seen, expected = station.band.witnessed_pu(state)[watched], expected_pu[watched]
     low, high = nodes[watched[seen.argmin()]], nodes[watched[seen.argmax()]]
     message = (
-        f"{why}: saw {seen.min():.4f} pu at {low} to {seen.max():.4f} at {high}; {did}; "
-        f"expects {expected.min():.4f} to {expected.max():.4f}."
+        f"{why}: saw between {seen.min():.4f} pu at {low} and {seen.max():.4f} at {high}; {did}; "
+        f"expects between {expected.min():.4f} and {expected.max():.4f}."
     )
     voltages = {"v_min_pu": round(float(seen.min()), 5), "v_max_pu": round(float(seen.max()), 5)}
     return Event("decision", message, data | voltages)

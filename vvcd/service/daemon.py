@@ -19,8 +19,9 @@ from vvcd.service.host.logs import log, log_events, logged_if_slow
 from vvcd.service.host.notify import Notifier
 from vvcd.service.host.signals import stop_on_signals
 from vvcd.service.host.unit_user import refuse_root
-from vvcd.service.journal import Journal, JournalError
+from vvcd.service.journal import Journal
 from vvcd.service.monitor.history import History
+from vvcd.service.monitor.latest import Latest
 from vvcd.service.monitor.metrics import Metrics
 from vvcd.service.monitor.published import Published
 from vvcd.service.monitor.web import WebServer
@@ -41,8 +42,6 @@ from vvcd.values import Event, Loop
 
 MAX_SPEED = 10_000  # a 10 s poll is then a millisecond, the finest that the event loop times
 IDLE_S = 1  # the control task goes round this often unwoken, which bounds a clock step's delay
-LATEST_EVENTS = 30  # about a screenful
-ROUTINE_KINDS = ("command", "outcome")  # one decision may bring a thousand of these
 
 
 async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | None = None) -> None:
@@ -110,9 +109,8 @@ class ControlTask:
         self._reloading = asyncio.Lock()
         self._stopping = False
         self._notifier = Notifier()
-        self._latest: deque[Entry] = deque(maxlen=LATEST_EVENTS)
-        with suppress(JournalError):  # the cycle raises the alarm
-            self._latest += journal.recent(LATEST_EVENTS, without=ROUTINE_KINDS)
+        self._latest = Latest()
+        self._latest.recall(journal)
         self._cycle_at_s = time.monotonic()
         self._publish([])
         self.metrics = Metrics(lambda: self.published)
@@ -243,15 +241,11 @@ class ControlTask:
 
     def _publish(self, events: list[Event]) -> None:
         log_events(events)
-        self._latest += (
-            Entry(time.time(), event.kind, event.message, event.data)
-            for event in events
-            if event.kind not in ROUTINE_KINDS
-        )
+        self._latest.add(Entry(time.time(), e.kind, e.message, e.data) for e in events)
         self.published = Published(
             status=self._cycle.status(),
             profile=self._cycle.profile(),
-            latest=tuple(self._latest),
+            latest=self._latest.entries,
             speed=self._speed,
             poll_s=self._site.control.poll_s,
             cycle_at_s=self._cycle_at_s,

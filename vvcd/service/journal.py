@@ -24,6 +24,7 @@ APPLICATION_ID = int.from_bytes(b"vvcd")
 IN_MEMORY_MB = 1  # a study takes its events from the cycle, so a short tail is enough
 PRUNE_EVENTS = 100  # deleted at a time: little enough to add no noticeable delay to a cycle
 ROOM_BYTES = 2**18  # must fit before a full disk counts as mended, or the alarm would flap
+SEARCHED_EVENTS = 20_000  # about a day's, and few enough not to hold up a start
 BUSY_S = 5  # how long another program may hold the file before that is a fault
 
 _SCHEMA = f"""
@@ -86,10 +87,15 @@ class Journal:
             self._write_failed = False
             self._state = text or self._state
 
-    def recent(self, count: int, without: Collection[str] = ()) -> list[Entry]:
-        """The latest events, oldest first, leaving out the kinds in `without`."""
+    def recent(
+        self, count: int, without: Collection[str] = (), holding: Collection[str] = ()
+    ) -> list[Entry]:
+        """The latest events, oldest first, leaving out the kinds in `without`.
+
+        With `holding`, only those of about the last day whose data has one of these texts.
+        """
         with self._using() as db:
-            return _latest(db, count, without)
+            return _latest(db, count, without, holding)
 
     def page(self, query: Query, after: int, last: int | None) -> Page:
         with self._using() as db:
@@ -245,11 +251,16 @@ def _store_state(db: sqlite3.Connection, text: str) -> None:
     db.execute("REPLACE INTO state VALUES (1, ?, ?)", (text, zlib.crc32(text.encode())))
 
 
-def _latest(db: sqlite3.Connection, count: int, without: Collection[str]) -> list[Entry]:
+def _latest(
+    db: sqlite3.Connection, count: int, without: Collection[str], holding: Collection[str] = ()
+) -> list[Entry]:
+    where = f"kind NOT IN ({', '.join('?' * len(without))})"
+    if holding:
+        where += f" AND id > (SELECT max(id) FROM events) - {SEARCHED_EVENTS}"
+        where += f" AND ({' OR '.join(['instr(data, ?)'] * len(holding))})"
     rows = db.execute(
-        "SELECT unix_s, kind, message, data FROM events "
-        f"WHERE kind NOT IN ({', '.join('?' * len(without))}) ORDER BY id DESC LIMIT ?",
-        (*without, max(count, 0)),
+        f"SELECT unix_s, kind, message, data FROM events WHERE {where} ORDER BY id DESC LIMIT ?",
+        (*without, *holding, max(count, 0)),
     ).fetchall()
     return [Entry(at, kind, message, json.loads(data)) for at, kind, message, data in rows[::-1]]
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from vvcd.control.intents import some
 from vvcd.control.ledger.ledger import Ledger
+from vvcd.control.plan import Authority
 from vvcd.control.safety.limiter import BARS, Limiter
 from vvcd.control.snapshot import Snapshot
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
@@ -26,6 +27,7 @@ LINGER_S: dict[AlarmKind, float] = {
     "out_of_band": 300,
     "model_mismatch": 300,
     "budget_spent": 900,
+    "curves_spent": 900,
     "no_plan": 900,
     "no_room": 1800,
     "state_lost": 3600,
@@ -107,6 +109,21 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
             yield Alarm(
                 "budget_spent", name, f"{name} has spent its steps, so vvcd cannot move it."
             )
+
+
+def curves_spent(station: Station, authority: Authority, ledger: Ledger) -> Iterator[Alarm]:
+    """One for them all, as the same sun spends the curves of hundreds."""
+    if not (is_spent := authority.out_of_curves).any():
+        return
+    names = [name for name, i in station.inverters.items() if is_spent[i]]
+    dropped = sum(not ledger[name].leases for name in names)
+    yield Alarm(
+        "curves_spent",
+        "",
+        f"vvcd cannot steer {len(names)} of {len(station.inverters)} inverters, which have had "
+        f"all their curves for the hour or the day: {some(names)}. Of these, "
+        f"{len(names) - dropped} keep their last curve, and {dropped} are on their own control.",
+    )
 
 
 def _not_handed_back(snapshot: Snapshot, ledger: Ledger) -> Iterator[Alarm]:

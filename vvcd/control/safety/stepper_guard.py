@@ -7,6 +7,7 @@ from typing import Any
 
 from vvcd.control.budget import DAY_S, HOUR_S, Budget
 from vvcd.control.ledger.inhibits import Reason, because
+from vvcd.control.safety.step_record import StepRecord
 from vvcd.grid.model import Stepper
 from vvcd.site import Capacitor, TapChanger
 from vvcd.values import StepperReading
@@ -44,6 +45,7 @@ class StepperGuard:
         self._busy_limit_s = BUSY_S + (entry.discharge_s if isinstance(entry, Capacitor) else 0)
         self.pulse: Pulse | None = None  # sent, and not yet confirmed by position
         self.operations = 0  # confirmed since the process started
+        self.record = StepRecord()
         self._has_own_control = stepper.automatic
         self.kept_off_until_s = -inf  # it stays where someone else has put it
         self._unasked_s: list[float] = []
@@ -117,6 +119,7 @@ class StepperGuard:
     def succeed(self, former: "StepperGuard") -> None:
         """After a reload."""
         self.operations, self._resting = former.operations, former._resting
+        self.record = former.record
         self._left_at, self._before_urgent = former._left_at, former._before_urgent
 
     def lose_sight(self) -> None:
@@ -201,7 +204,7 @@ class StepperGuard:
             self.pulse = replace(self.pulse, excused=True)
 
     def stored(self, now_s: float) -> dict[str, Any]:
-        return {
+        return self.record.stored(now_s) | {
             "moved": [floor(min(now_s - self._moved_s, DAY_S)), self._direction],
             "pulse": [self.pulse.origin, self.pulse.direction] if self.pulse else None,
             "kept_off_s": ceil(max(self.kept_off_until_s - now_s, 0)),
@@ -209,6 +212,7 @@ class StepperGuard:
         }
 
     def restore(self, stored: Mapping[str, Any], now_s: float) -> None:
+        self.record.restore(stored, now_s)
         age_s, self._direction = stored["moved"]
         self._moved_s = now_s - age_s
         self.kept_off_until_s = now_s + stored.get("kept_off_s", 0)

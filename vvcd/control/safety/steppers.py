@@ -68,6 +68,8 @@ class Steppers:
                 guard.lose_sight()
                 continue
             leases, at_s = self._ledger[name].leases, snapshot.samples[name].at_s
+            is_ours = bool(guard.pulse) or "set_voltage" in leases
+            guard.record.note(reading, at_s, is_ours, guard.budget.per_hour)
             if "set_voltage" in leases:
                 self._ledger.changed |= guard.count_own_steps(reading, at_s)
             if fault := guard.observe(reading, at_s, "hold" in leases):

@@ -11,6 +11,7 @@ from vvcd.control.switching.background import Background
 from vvcd.control.switching.inference import Inference
 from vvcd.control.switching.outage import OutageDetector
 from vvcd.control.switching.positions import Positions, SwitchState
+from vvcd.control.switching.suspicion import REVIEW_S
 from vvcd.errors import NoSolutionError
 from vvcd.grid.sections import Sections
 from vvcd.grid.switching import NORMAL, Configuration
@@ -32,6 +33,8 @@ class Follower:
         self._looped = False
         self._halfway = False  # the loop is new, or vvcd is still checking whether it has ended
         self._changed_s = 0.0
+        # Taken to have closed when their section came back, which a tie may be feeding instead.
+        self._assumed = NORMAL
         self.switches: tuple[SwitchState, ...] = tuple(positions.states(NORMAL))
 
     def read(self, samples: Mapping[str, Sample], now_s: float) -> None:
@@ -48,7 +51,7 @@ class Follower:
     def state(self, name: str, closed: bool | None) -> str:
         """As `Positions.state`. The next poll follows it."""
         line = self.positions.state(name, closed)
-        self.switches = tuple(self.positions.states(self.outage.cuts))
+        self.switches = tuple(self.positions.states(self.outage.cuts, self._assumed))
         return line
 
     def _follow(self, now_s: float) -> None:
@@ -59,12 +62,20 @@ class Follower:
         elif not self._build or self._build[0] != wanted:
             self._build = wanted, self._background(lambda: self._station_for(wanted))
         if self._build and self._build[1].done() and (station := self._build[1].result()):
+            self._assumed = self._reclosed(station)
             self.station, self._build, self._changed_s = station, None, now_s
             self._looped = self._halfway = self._sections.closes_loop(station.moved)
             self.whole = self.whole if self._nodes_out(station) else station
         self._halfway &= now_s - self._changed_s < TRANSFER_S or bool(self.waiting)
+        if now_s - self._changed_s > REVIEW_S:
+            self._assumed = NORMAL
         self.dead = self.outage.dead(self.station)
-        self.switches = tuple(self.positions.states(self.outage.cuts))
+        self.switches = tuple(self.positions.states(self.outage.cuts, self._assumed))
+
+    def _reclosed(self, station: Station) -> Configuration:
+        lines, was = self._normal.feeder.wiring.lines, self.station
+        is_restored = self._nodes_out(station) < self._nodes_out(was)
+        return frozenset(n for n in was.moved - station.moved if is_restored and lines[n].closed)
 
     def _station_for(self, moved: Configuration) -> Station | None:
         if known := [each for each in (self._normal, self.whole) if each.moved == moved]:

@@ -5,14 +5,14 @@ from typing import Literal, NamedTuple
 
 from vvcd.control.station import Station
 from vvcd.errors import InputError, suggest
-from vvcd.grid.switching import Configuration
+from vvcd.grid.switching import NORMAL, Configuration
 from vvcd.values import Sample, SwitchReading
 
 # A recloser's whole sequence is followed at once. More changes than that, each within this time
 # of the last, are chatter: the switch is followed again when it has stood still for as long.
 FOLLOWED_CHANGES, STILL_S = 3, 300
 
-Known = Literal["model", "reported", "stated", "inferred"]
+Known = Literal["model", "assumed", "reported", "stated", "inferred"]
 
 
 class SwitchState(NamedTuple):
@@ -91,20 +91,28 @@ class Positions:
     def chattering(self) -> list[str]:
         return [self._devices[line] for line, report in self._reports.items() if report.chatters]
 
-    def states(self, cuts: Configuration) -> Iterator[SwitchState]:
-        """`cuts` are the lines that an outage shows to be open."""
+    def states(self, cuts: Configuration, assumed: Configuration = NORMAL) -> Iterator[SwitchState]:
+        """`cuts` are the lines that an outage shows to be open, and `assumed` were so lately."""
         sources: dict[Known, Mapping[str, bool]] = {
+            "assumed": dict.fromkeys(assumed if self._has_silent_tie else (), True),
             "reported": self._reported,
             "inferred": self._inferred | dict.fromkeys(cuts, False),
             "stated": self.stated,
         }
-        for name in sorted({*self.names, *self.stated, *self._inferred, *cuts}):
+        for name in sorted(
+            {*self.names, *self.stated, *self._inferred, *cuts, *sources["assumed"]}
+        ):
             normal = self._lines[name].closed
             state = SwitchState(name, normal, normal, "model", self._devices.get(name))
             for known, positions in sources.items():
                 if name in positions:
                     state = state._replace(closed=positions[name], known=known)
             yield state
+
+    @property
+    def _has_silent_tie(self) -> bool:
+        told = self._reported | self.stated
+        return any(not self._lines[name].closed and name not in told for name in self.names)
 
     @property
     def _reported(self) -> dict[str, bool]:

@@ -80,20 +80,24 @@ def _summary(
 
 
 def _headcount(devices: list[DeviceStatus]) -> str:
-    held = sum(device.controlled and not device.dead for device in devices)
-    dead = sum(device.dead for device in devices)
-    others = {"on dead line": dead, "tagged": sum(bool(device.tag) for device in devices)}
+    held = sum(d.controlled and not (d.dead or d.out_of_curves) for d in devices)
+    others = {
+        "on dead line": sum(device.dead for device in devices),
+        "tagged": sum(bool(device.tag) for device in devices),
+        "out of curves": sum(device.out_of_curves for device in devices),
+    }
     counts = " and ".join(f"{count} {what}" for what, count in others.items() if count)
     rest = f", with {counts}" if counts else ""
     return f"In control of {held} of {len(devices)} devices{rest}."
 
 
 def _counts(controller: Controller, cycles: Mapping[str, int]) -> Counts:
-    counts = controller.counts
+    counts, guards = controller.counts, controller.limiter.guards
     return Counts(
         cycles={loop: cycles.get(loop, 0) for loop in ("poll", "var", "tap")},
         escalations={cause: counts[cause] for cause in ("overvoltage", "undervoltage")},
-        operations={name: guard.operations for name, guard in controller.limiter.guards.items()},
+        operations={name: guard.operations for name, guard in guards.items()},
+        own_steps={name: guard.record.own_total for name, guard in guards.items()},
         setpoint_writes=counts["writes"],
         lease_renewals=counts["renewals"],
         curve_writes=counts["curves"],
@@ -123,6 +127,6 @@ def _estimate(view: View) -> Estimate | None:
         pv_kw=float(state.kw.sum()),
         vars_kvar=float(state.kvar.sum()),
         inject_kvar=float(highest.sum()),
-        absorb_kvar=float(-lowest.sum()),
+        absorb_kvar=float(abs(lowest.sum())),
         curtailed_kw=float(view.plan.curtailed_kw) if view.plan and authority.acting else 0.0,
     )

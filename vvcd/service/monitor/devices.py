@@ -4,9 +4,11 @@ from datetime import datetime
 from math import isnan
 from typing import Any
 
+from vvcd.control.advice import Advice
 from vvcd.control.budget import DAY_S, HOUR_S, Budget
 from vvcd.control.controller import Controller, View
 from vvcd.control.safety.limiter import Limiter
+from vvcd.control.safety.stepper_guard import StepperGuard
 from vvcd.service.monitor.status import DeviceStatus, Tag
 from vvcd.site import Device, Meter, Switch, kind_of, takes_set_voltage
 from vvcd.values import InverterReading, MeterReading, Phases, StepperReading, SwitchReading
@@ -19,11 +21,12 @@ def describe_device(controller: Controller, entry: Device, now_s: float) -> Devi
     fields: Fields = {"up": False, "age_s": None, "controlled": False, "note": "not read yet"}
     fields["watch_only"] = isinstance(entry, Meter | Switch)
     if guard := limiter.guards.get(name):
-        fields |= _budget("steps", guard.budget, now_s)
-        fields["kept_off_s"] = max(guard.kept_off_until_s - now_s, 0) or None
+        fields |= _steps(guard, now_s)
     if view:
         fields |= _condition(controller, view, name, now_s)
         fields |= _values(controller, view, name, now_s)
+        if _is_advised(controller, view, name):
+            fields |= _advice(controller.advice, entry, fields.get("position"))
     if takes_set_voltage(entry):
         fields |= _set_voltage(controller, entry, now_s)
     inhibits = limiter.ledger[name].inhibits if name in limiter.ledger else {}
@@ -63,7 +66,49 @@ def _note(limiter: Limiter, view: View, name: str) -> str:
         return "handed back, as " * (kind == "handed_back") + str(inhibit.why)
     if isinstance(reading := snapshot.trusted.get(name), InverterReading) and not reading.running:
         return "not running"
+    if _is_out_of_curves(view, name):
+        return "it has had all its curves for the hour or the day"
     return view.plan.left_alone.get(name, "") if view.plan else ""
+
+
+def _is_out_of_curves(view: View, name: str) -> bool:
+    i, authority = view.snapshot.station.inverters.get(name), view.authority
+    if i is None or not (authority and authority.acting):
+        return False
+    return bool(authority.out_of_curves[i])
+
+
+def _steps(guard: StepperGuard, now_s: float) -> Fields:
+    record = guard.record
+    return _budget("steps", guard.budget, now_s) | {
+        "own_steps_last_hour": record.own.used(HOUR_S, now_s),
+        "own_steps_last_day": record.own.used(DAY_S, now_s),
+        "moved_by": record.moved_by,
+        "moved_age_s": now_s - record.moved_s if record.moved_by else None,
+        "kept_off_s": max(guard.kept_off_until_s - now_s, 0) or None,
+    }
+
+
+def _is_advised(controller: Controller, view: View, name: str) -> bool:
+    """vvcd only advises, and would take this device."""
+    if not (view.plan and view.authority) or view.authority.acting:
+        return False
+    ledger = controller.limiter.ledger
+    is_free = name in ledger and not ledger[name].inhibits and name not in view.plan.left_alone
+    return is_free and name in view.snapshot.trusted
+
+
+def _advice(advice: Advice, entry: Device, position: int | None) -> Fields:
+    name = entry.name
+    if takes_set_voltage(entry):
+        volts = advice.set_v.get(name)
+        return {"advised_set_voltage_v": volts and round(volts / entry.pt_ratio, 3)}
+    return {
+        "advised_curve": advice.curves.get(name),
+        "advised_kvar": advice.kvar.get(name),
+        "advised_limit_kw": advice.limit_kw.get(name),
+        "advised_position": advice.targets.get(name, position),
+    }
 
 
 def _values(controller: Controller, view: View, name: str, now_s: float) -> Fields:
@@ -71,6 +116,7 @@ def _values(controller: Controller, view: View, name: str, now_s: float) -> Fiel
     match reading := view.snapshot.trusted.get(name):
         case InverterReading():
             fields |= _inverter(controller, name, reading, now_s)
+            fields["out_of_curves"] = _is_out_of_curves(view, name)
         case MeterReading():
             fields |= {"kw": _total(reading.kw), "kvar": _total(reading.kvar)}
         case StepperReading():
@@ -99,7 +145,6 @@ def _inverter(controller: Controller, name: str, reading: InverterReading, now_s
         "limit_kw": reading.limit_kw,
         "curve": reading.curve,
         "own_curve": reading.own_curve,
-        "advised_curve": controller.advised.get(controller.station.inverters[name]),
         "curve_voltage_pu": reading.own_pu,
     }
     control = controller.station.site.control
@@ -117,7 +162,6 @@ def _set_voltage(controller: Controller, entry: Device, now_s: float) -> Fields:
     volts = {
         "set_voltage_v": given.now_v if given else None,
         "own_set_voltage_v": given.own_v if given else None,
-        "advised_set_voltage_v": controller.advised_v.get(controller.station.steppers[entry.name]),
     }
     return {key: each and round(each / entry.pt_ratio, 3) for key, each in volts.items()} | {
         "set_voltages_last_day": budget.used(DAY_S, now_s),

@@ -90,8 +90,9 @@ def _counts(status: Status) -> Iterator[Metric]:
     writes = {"change": counts.setpoint_writes, "renewal": counts.lease_renewals}
     yield _counter("cycles", "Runs of each loop.", "loop", cycles)
     yield _counter("escalations", "Tap loops run early as vars fell short.", "cause", causes)
-    yield _counter("tap_operations", "Confirmed tap steps.", "device", steps("tap_changer"))
-    yield _counter("capacitor_operations", "Confirmed switchings.", "device", steps("capacitor"))
+    yield _counter("tap_operations", "vvcd's tap steps.", "device", steps("tap_changer"))
+    yield _counter("capacitor_operations", "vvcd's switchings.", "device", steps("capacitor"))
+    yield _counter("own_steps", "Steps that were not vvcd's.", "device", counts.own_steps)
     yield _counter("setpoint_writes", "Var set points written.", "reason", writes)
     yield _total("curve_writes", "Curves sent to inverters.", counts.curve_writes)
     yield _total("curtailed_kwh", "Estimated PV energy held back.", counts.curtailed_kwh)
@@ -121,7 +122,8 @@ def _limits(devices: tuple[DeviceStatus, ...]) -> Iterator[Metric]:
     tags = [((device.name,), bool(device.tag)) for device in devices]
     yield _gauge("device_tagged", "1 while it has a tag.", ("device",), tags)
     for name, text, prefix in (
-        ("steps_used", "Steps in the rolling window.", "steps_last"),
+        ("steps_used", "vvcd's steps in the rolling window.", "steps_last"),
+        ("own_steps_taken", "Other steps in the rolling window.", "own_steps_last"),
         ("steps_allowed", "The budget of steps for the window.", "steps_per"),
         ("curves_used", "Curves sent in the rolling window.", "curves_last"),
         ("curves_allowed", "The budget of curves for the window.", "curves_per"),
@@ -153,6 +155,8 @@ def _readings(devices: tuple[DeviceStatus, ...]) -> Iterator[Metric]:
     orders = Counter(_order(device) for device in devices if device.kind == "inverter")
     counts = [((order,), orders[order]) for order in ("curve", "setpoint", "none")]
     yield _gauge("inverters", "Inverters, by vvcd's order in force.", ("order",), counts)
+    spent = sum(device.out_of_curves for device in devices)
+    yield _one("inverters_out_of_curves", "Those that vvcd cannot steer for now.", spent)
     yield _each("tap_position", "Steps from neutral.", taps, "position")
     yield _each("set_voltage_v", "What its own control holds.", taps, "set_voltage_v")
     yield _each("own_set_voltage_v", "Its owner's set voltage.", taps, "own_set_voltage_v")

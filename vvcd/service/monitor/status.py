@@ -1,8 +1,9 @@
 """What the daemon tells the outside: the source of the metrics, the page and `vvcd status`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from vvcd.control.reduction import Report
+from vvcd.control.safety.step_record import Mover
 from vvcd.control.switching.positions import SwitchState
 from vvcd.values import Alarm, Curve, Mode, Suspect
 
@@ -56,22 +57,30 @@ class DeviceStatus:
     kvar: float | None = None
     setpoint_kvar: float | None = None
     position: int | None = None
-    steps_last_hour: int | None = None
+    steps_last_hour: int | None = None  # these are vvcd's, and count against the budget
     steps_last_day: int | None = None
     steps_per_hour: int | None = None
     steps_per_day: int | None = None
+    own_steps_last_hour: int | None = None  # and these are by its own control, or by hand
+    own_steps_last_day: int | None = None
+    moved_by: Mover | None = None  # when it last moved,
+    moved_age_s: float | None = None  # which was so long ago
     watch_only: bool = False  # a meter, a line switch, or an inverter whose profile has no orders
     dead: bool = False  # the line that it is on is dead
     closed: bool | None = None  # of a line switch
     curve: Curve | None = None  # vvcd's, while it is in force
     own_curve: Curve | None = None  # what it follows when left alone
-    advised_curve: Curve | None = None  # what it would be sent, in advisory mode
+    advised_curve: Curve | None = None  # these four are what it would be sent, while vvcd advises
+    advised_kvar: float | None = None
+    advised_limit_kw: float | None = None
+    advised_position: int | None = None
     curve_voltage_pu: float | None = None  # its voltage on its curves' own scale
     why_no_curves: str = ""
     curves_last_hour: int | None = None  # these four are None unless vvcd may send it curves
     curves_last_day: int | None = None
     curves_per_hour: int | None = None
     curves_per_day: int | None = None
+    out_of_curves: bool = False  # so vvcd cannot steer it for now
     limit_kw: float | None = None  # vvcd's, while it is in force
     # Of a tap changer that is driven by set voltage, in the volts that it reports.
     set_voltage_v: float | None = None
@@ -94,6 +103,7 @@ class Counts:
     lease_renewals: int  # set points written again, and curves' timers, only to keep the lease
     curve_writes: int = 0
     curtailed_kwh: float = 0  # an estimate
+    own_steps: dict[str, int] = field(default_factory=dict)  # those that were not vvcd's
 
 
 @dataclass(frozen=True)

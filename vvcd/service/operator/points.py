@@ -124,8 +124,10 @@ def _of_device(entry: TapChanger | Capacitor | Group) -> Iterator[Point]:
         return
     meaning = "1 closed" if isinstance(entry, Capacitor) else "Steps from neutral"
     yield Point("input", at + 1, "int16", f"{name} position", meaning, of(lambda d: d[0].position))
-    steps = of(lambda devices: devices[0].steps_last_day)
-    yield Point("input", at + 2, "uint16", f"{name} steps", "vvcd's, in the last 24 hours", steps)
+    steps = of(
+        lambda devices: (devices[0].steps_last_day or 0) + (devices[0].own_steps_last_day or 0)
+    )
+    yield Point("input", at + 2, "uint16", f"{name} steps", "All, in the last 24 hours", steps)
     if isinstance(entry, TapChanger):
         volts = of(lambda devices: (set_v := devices[0].set_voltage_v) and 100 * set_v)
         meaning = "In 0.01 V; unknown if it is driven by steps"
