@@ -6,6 +6,7 @@ does. The others, such as its "timer", only serve them.
 """
 
 from collections.abc import Collection, Mapping
+from functools import cache
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ SET_VOLTAGE, SET_VOLTAGE_TIMER = "set_voltage.value", "set_voltage.timer"
 NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
+@cache
 def function_of(setting: str) -> str:
     return setting.partition(".")[0]
 

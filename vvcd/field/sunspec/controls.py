@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from copy import copy
 from functools import cached_property
 
 from vvcd.controls import (
@@ -37,12 +38,13 @@ class SunSpecControls(Controls):
         """With `makes_way`, vvcd itself switches off the var modes that its own displace."""
         self._layout, self._lease_s, self._makes_way = layout, lease_s, makes_way
         self.serial, self.shown = serial, layout.shown()
+        self._described: dict[object, InverterReading] = {}  # by view
         self.on = _switched_on(self.shown)
         self.is_local = layout.pages[715].get("LocRemCtl") == 1
         self._power_factor = power_factor(layout.pages[704], layout.old_watts)
         periods_s = {f: self.shown.get(f"{f}.timer", OFF)[0] for f in layout.time_left}
-        left_s = {f: layout.left_s(f) for f in self.on if periods_s.get(f)}
-        self.left_s = {f: it or periods_s[f] for f, it in left_s.items() if it != 0}
+        self._periods_s = {f: periods_s[f] for f in self.on if periods_s.get(f)}
+        self.left_s = self._time_left()
         self._store = store = layout.store if "curve.value" in self.shown else None
         self.timed = {f for f in ("vars", "limit") if f"{f}.timer" in self.shown}
         self.timed |= {"curve"} if store and store.has_timer else set()
@@ -56,6 +58,22 @@ class SunSpecControls(Controls):
                 guess |= of_curve
                 marked.add("curve")
         self.guess, self.marked = guess, marked
+
+    def _time_left(self) -> dict[str, float]:
+        return {
+            function: left_s or period_s
+            for function, period_s in self._periods_s.items()
+            if (left_s := self._layout.left_s(function)) != 0
+        }
+
+    def again(self, layout: Layout, serial: str) -> "SunSpecControls":
+        """A later look. If timers have only counted down, it shares all else with this one."""
+        is_same = layout.shown() is self.shown and serial == self.serial
+        if not (is_same and (left_s := self._time_left()).keys() == self.left_s.keys()):
+            return SunSpecControls(layout, serial, self._lease_s, self._makes_way)
+        later = copy(self)
+        later.left_s = left_s
+        return later
 
     def _may_be_ours(self, function: str) -> bool:
         """It is set to lapse, as an owner's own setting is not."""
@@ -88,6 +106,12 @@ class SunSpecControls(Controls):
         return older_journal.settings_in(owner, self.shown, self.guess, self._store)
 
     def describe(self, view: View) -> InverterReading:
+        key = tuple(view.owners.items()), tuple(view.leased.items()), *view.untimed
+        if not (reading := self._described.get(key)):
+            reading = self._described[key] = self._describe(view)
+        return reading
+
+    def _describe(self, view: View) -> InverterReading:
         layout, ratings, leased = self._layout, self._layout.ratings, view.leased
         modes, why_no_vars = _switched_on(view.owners), self._why_no_vars(view)
         kvar = limit_kw = None
@@ -111,7 +135,7 @@ class SunSpecControls(Controls):
             held=any(function in self.on for function in self.marked),
             why_no_vars=why_no_vars,
             nominal_v=ratings.nominal_v,
-            why_no_curves=self._why_no_curves(view),
+            why_no_curves=self._why_no_curves(view, modes),
             curve=self._decode(leased["curve"]) if "curve" in leased else None,
             takes_limit=self._takes_limit(view) and not self.is_local,
             limit_kw=limit_kw,
@@ -147,8 +171,9 @@ class SunSpecControls(Controls):
             return "it takes no var command: its SunSpec models have no var set point"
         return self._layout.ratings.why_no_vars or OWN_FIXED_VARS * self._has_own_vars(view)
 
-    def _why_no_curves(self, view: View) -> str:
-        layout, store, modes = self._layout, self._store, _switched_on(view.owners)
+    def _why_no_curves(self, view: View, modes: set[str]) -> str:
+        """`modes` are those that its owner has on."""
+        layout, store = self._layout, self._store
         if not (store and layout.scales):
             return layout.why_no_store or "its volt-var model is blank"
         if why := store.why_unfit or layout.scales.why_unfit or layout.ratings.why_no_vars:
@@ -255,7 +280,7 @@ class SunSpecControls(Controls):
 
     def _for_curve(self, command: Command, view: View) -> dict[str, Change]:
         store, scales = self._store, self._layout.scales
-        if (why := self._why_no_curves(view)) or not (store and scales):
+        if (why := self.describe(view).why_no_curves) or not (store and scales):
             raise UnfitError(why)
         wanted: Stored
         if command.curve:

@@ -83,10 +83,10 @@ class SunSpecInverter(Driver[InverterReading]):
 
     def _note(self, found: _Found, layout: Layout, wrote: bool = False) -> SunSpecControls:
         """After reading the controls."""
-        before, seen = (
-            self._seen,
-            SunSpecControls(layout, found.serial, self._lease_s, self._makes_way),
-        )
+        if before := self._seen:
+            seen = before.again(layout, found.serial)
+        else:
+            seen = SunSpecControls(layout, found.serial, self._lease_s, self._makes_way)
         if before and before.shown != seen.shown:
             if not wrote and self._clock() >= self._adopts_until_s:
                 self._written_until_s = -math.inf  # somebody else is writing
@@ -196,7 +196,7 @@ class SunSpecInverter(Driver[InverterReading]):
 
 async def _serial(unit: Unit, models: dict[int, Model]) -> str:
     page = await Page.find(unit, models.get(1), {"SN": (50, "32s")})
-    return str(page.get("SN", b"").split(b"\0")[0].decode(errors="ignore").strip())
+    return bytes.fromhex(page.get("SN", "")).split(b"\0")[0].decode(errors="ignore").strip()
 
 
 def _is_astray(state: InverterReading, output: Output, kvar: float | None) -> bool:

@@ -3,14 +3,14 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from vvcd.controls import Raw
+from vvcd.controls import Settings
 from vvcd.field.modbus.link import DEVICE_FAILURE, RefusedError
 from vvcd.field.modbus.unit import Unit
 from vvcd.field.sunspec import set_points
 from vvcd.field.sunspec.curves import model126, model705
 from vvcd.field.sunspec.curves.scales import Scales
 from vvcd.field.sunspec.curves.store import Store
-from vvcd.field.sunspec.points import Page
+from vvcd.field.sunspec.points import TIME_LEFT, Page
 from vvcd.field.sunspec.ratings import Ratings
 from vvcd.field.sunspec.scan import Model
 from vvcd.site import Inverter
@@ -58,12 +58,23 @@ class Layout:
         for function, it in (("vars", self.vars), ("limit", self.limit), ("curve", self.store)):
             if it:
                 self.places |= {f"{function}.{n}": Place(it.page, p) for n, p in it.points.items()}
-                self.time_left[function] = "RvrtRem" if isinstance(it, Store) else it.time_left
+                self.time_left[function] = TIME_LEFT if isinstance(it, Store) else it.time_left
         if self.store:
             self.places["curve.value"] = Place(self.store.page, ())
+        self._shown: tuple[int, Settings] = -1, {}  # and at how many edits
 
-    def shown(self) -> dict[str, Raw]:
+    @property
+    def edits(self) -> int:
+        """While this stays, no register has changed but those that count down."""
+        return sum([page.edits for page in self.pages.values()]) + self.old_watts.edits
+
+    def shown(self) -> Settings:
         """Each setting whose main point is implemented, as last read."""
+        if self._shown[0] != (edits := self.edits):
+            self._shown = edits, self._settings()
+        return self._shown[1]
+
+    def _settings(self) -> Settings:
         shown = {
             setting: page.raw(points)
             for setting, (page, points) in self.places.items()

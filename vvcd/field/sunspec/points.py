@@ -14,6 +14,7 @@ from vvcd.field.sunspec.scan import Model
 NOT_IMPLEMENTED = {"h": -0x8000, "H": 0xFFFF, "i": -0x8000_0000, "I": 0xFFFF_FFFF}
 FACTORS = {exponent: 10.0**exponent for exponent in range(-10, 11)}
 ABSENT = -1  # of a curve, a point that the device does not implement
+TIME_LEFT = "RvrtRem"  # ends the name of each point that counts down
 WATTS_FIRST, VARS_FIRST = 0, 1  # a priority. Where none is given, IEEE 1547 puts vars first
 
 Points = Mapping[str, tuple[int, str]]  # by name: the offset from the model's ID, and the type
@@ -44,15 +45,17 @@ def scaled(raw: float, none: int | None, factor: float | None) -> float | None:
 class Page(dict[str, Any]):
     """Those points of a model that the device implements, unscaled and as last read.
 
-    The page of a model that is missing, too short or refused is empty, and takes no request.
+    Bytes are in hex. The page of a model that is missing, too short or refused is empty, and
+    takes no request.
     """
 
-    __slots__ = ("_block", "_model", "_points", "_raws", "_unit")
+    __slots__ = ("_block", "_model", "_points", "_raws", "_unit", "edits")
 
     def __init__(self, unit: Unit, model: Model | None, points: Points) -> None:
         self._unit, self._model, self._points = unit, model, points
         self._block = block_of(unit, model, points) if model and fits(model, points) else None
         self._raws: tuple[Any, ...] = ()
+        self.edits = 0  # how often a point has changed, other than by a timer's counting down
 
     @classmethod
     async def find(
@@ -83,25 +86,25 @@ class Page(dict[str, Any]):
         for name, raw, old in zip(self._points, raws, before, strict=True):
             if raw == old:
                 continue
+            self.edits += not name.endswith(TIME_LEFT)
             if raw == NOT_IMPLEMENTED.get(self._points[name][1]):
                 self.pop(name, None)
             else:
-                self[name] = raw
+                self[name] = raw.hex() if isinstance(raw, bytes) else raw
 
     def factor(self, name: str) -> float:
         """0 for a scale factor that is missing or absurd."""
         return FACTORS.get(self.get(name, 99), 0)
 
     def raw(self, names: Iterable[str]) -> Raw:
-        values = map(self.get, names)
-        return tuple([value.hex() if isinstance(value, bytes) else value for value in values])
+        return tuple(map(self.get, names))
 
     async def write(self, name: str, value: int | str) -> None:
         """Of bytes, which come in hex, only the pairs of registers up to the last that differs."""
         assert self._model
         offset, code = self._points[name]
         if isinstance(value, str):
-            data, shown = bytes.fromhex(value), self[name]
+            data, shown = bytes.fromhex(value), bytes.fromhex(self[name])
             while len(data) > 4 and data[-4:] == shown[len(data) - 4 : len(data)]:
                 data = data[:-4]
         else:

@@ -1,6 +1,7 @@
 """An inverter's ratings and nominal voltage, from SunSpec model 702, or 121 and 120."""
 
 import math
+from collections.abc import Iterator
 from statistics import fmean
 from typing import NamedTuple
 
@@ -89,13 +90,11 @@ async def read_ratings(
     plate = await Page.find(unit, models.get(120), NAMEPLATE)
     old = await Page.find(unit, models.get(121), SETTINGS)
 
-    def given(name: str, factor: str, setting: str, rating: str) -> list[float | None]:
-        return [
-            _kilo(new, name, factor),
-            _kilo(new, f"{name}Rtg", factor),
-            _kilo(old, setting, f"{setting.partition('Q')[0]}_SF"),
-            _kilo(plate, rating, f"{rating.partition('Q')[0]}_SF"),
-        ]
+    def given(name: str, factor: str, setting: str, rating: str) -> Iterator[float | None]:
+        yield _kilo(new, name, factor)
+        yield _kilo(new, f"{name}Rtg", factor)
+        yield _kilo(old, setting, f"{setting.partition('Q')[0]}_SF")
+        yield _kilo(plate, rating, f"{rating.partition('Q')[0]}_SF")
 
     def var_limit(*names: str) -> float | None:
         """0 counts: it may be the owner's wish. A size of 0 can only be a blank."""

@@ -74,6 +74,7 @@ def _mark(curve: Stored) -> int:
     return 307 + 10 * (curve.checksum % 469)
 
 
+@lru_cache(maxsize=4096)
 def _is_marked(raw: Raw) -> bool:
     return bool(raw[-1] == _mark(_stored(raw)))
 
