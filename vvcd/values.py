@@ -33,11 +33,12 @@ class Curve(NamedTuple):
         }
 
     def kvar_at(self, v_pu: float) -> float:
-        after = bisect(self.volts_pu, v_pu)
-        if not 0 < after < len(self.kvar):
-            return self.kvar[-1 if after else 0]
-        (v0, v1), (q0, q1) = self.volts_pu[after - 1 : after + 1], self.kvar[after - 1 : after + 1]
-        return q0 + (q1 - q0) * (v_pu - v0) / (v1 - v0)
+        volts_pu, kvar, _ = self
+        after = bisect(volts_pu, v_pu)
+        if not 0 < after < len(kvar):
+            return kvar[-1 if after else 0]
+        v0, q0 = volts_pu[after - 1], kvar[after - 1]
+        return q0 + (kvar[after] - q0) * (v_pu - v0) / (volts_pu[after] - v0)
 
 
 class InverterReading(NamedTuple):
@@ -77,7 +78,7 @@ class InverterReading(NamedTuple):
     @property
     def own_pu(self) -> float | None:
         """The voltage that its curve is driven by."""
-        volts = [each for each in self.volts if each]
+        volts = [*filter(None, self.volts)]
         return sum(volts) / len(volts) / self.nominal_v if volts and self.nominal_v else None
 
 

@@ -19,19 +19,22 @@ class Budget:
         return len(self.spent_s) - bisect_right(self.spent_s, now_s - window_s)
 
     def left(self, now_s: float) -> int:
-        return max(0, min(most - self.used(window_s, now_s) for window_s, most in self._limits))
+        left = self.per_day - self.used(DAY_S, now_s)
+        if not (self.is_urgent and self.per_hour):  # with none in an hour, it has none even so
+            left = min(left, self.per_hour - self.used(HOUR_S, now_s))
+        return max(left, 0)
 
-    @property
-    def _limits(self) -> list[tuple[float, int]]:
-        """One that may have none in an hour has none, however urgent."""
-        hourly = not (self.is_urgent and self.per_hour)
-        return [(DAY_S, self.per_day), *[(HOUR_S, self.per_hour)] * hourly]
+    def is_spent(self, now_s: float) -> bool:
+        """It has had some, and may have no more."""
+        return bool(self.spent_s) and self.share_used(now_s) >= 1
 
     def share_used(self, now_s: float) -> float:
         """Of the hour's or the day's, whichever is the more spent."""
         if not (self.per_hour and self.per_day):
             return 1
-        return max(self.used(window_s, now_s) / most for window_s, most in self._limits)
+        daily = self.used(DAY_S, now_s) / self.per_day
+        hourly = self.used(HOUR_S, now_s) / self.per_hour
+        return daily if self.is_urgent or daily > hourly else hourly
 
     def spend(self, now_s: float) -> None:
         self.spent_s = [*(at_s for at_s in self.spent_s if now_s - at_s < DAY_S), now_s]

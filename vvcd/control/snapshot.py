@@ -165,7 +165,7 @@ class Judge:
         """A row for each inverter: its kW, kvar, rating and two var limits."""
         rows = [_UNKNOWN] * len(self._station.feeder.inverters)
         for name, i in self._station.inverters.items():
-            reading, at_s, *_ = samples[name]
+            reading, at_s, _, _, _ = samples[name]
             if not isinstance(reading, InverterReading):
                 continue
             if name not in stale and name not in doubted:

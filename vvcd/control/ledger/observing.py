@@ -30,7 +30,8 @@ def observe(
     elif record.to_check or record.contested or (claims and not rival):
         record.claim()
     record.unlisted, record.to_check = None, False
-    record.cede(record.unexplained())
+    if unexplained := record.unexplained():
+        record.cede(unexplained)
 
 
 def _is_anothers(

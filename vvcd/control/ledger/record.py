@@ -196,8 +196,8 @@ class Record:
 
     def unexplained(self) -> list[str]:
         """The settings that somebody else has changed."""
-        shown = ((setting, row, self.shown(setting)) for setting, row in self.rows.items())
-        return [setting for setting, row, raw in shown if raw and not row.explains(raw)]
+        rows = self.rows.items()
+        return [s for s, row in rows if (shown := self.shown(s)) and not row.explains(shown)]
 
     def cede(self, settings: Collection[str]) -> None:
         """The owner has changed these settings.

@@ -27,7 +27,8 @@ def writes(
         if not record.is_open or name not in samples:
             continue
         new, sample = asked.get(name, ()), samples[name]
-        if name in wanted.renewed and record.renew_at_s:
+        is_due = record.renew_at_s and min(record.renew_at_s.values()) <= now_s
+        if is_due and name in wanted.renewed:
             commands += _renewals(name, record, sample.reading, new, now_s)
         if not (new or name in wanted.renewed or name in wanted.kept):
             waiting = record.waits_for_late_write(now_s) and not record.leftovers((), now_s)

@@ -83,7 +83,7 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
         for name, inhibit in ledger.inhibited(kind).items():
             yield Alarm(kind, name, f"{name} is not controlled: {inhibit.why}.")
     yield from _not_handed_back(snapshot, ledger)
-    for name, (reading, *_) in snapshot.samples.items():
+    for name, (reading, _, _, _, _) in snapshot.samples.items():
         if isinstance(reading, InverterReading) and reading.curve_refused:
             yield Alarm(
                 "curve_refused",

@@ -54,38 +54,46 @@ class Inverters:
         self._carried_over, self._unsent = self._unsent, {}
 
     def room(self, snapshot: Snapshot, refused: Collection[str]) -> Room:
-        count = len(self._station.feeder.inverters)
-        free, takes_curves = np.zeros((2, count), dtype=bool)
-        setpoint_kvar, used, most_kvar = np.full((count, 3), [np.nan, 0, inf]).T.copy()
-        room = Room([None] * count, free, takes_curves, setpoint_kvar, used, most_kvar)
-        sparing_kvar = fair_kvar(snapshot.ratings.rating_kva, self._station.network.peak_kw)
-        for name, i in self._station.inverters.items():
+        station, count = self._station, len(self._station.feeder.inverters)
+        readings: list[InverterReading | None] = [None] * count
+        free, takes_curves, vars_first = ([False] * count for _ in range(3))
+        setpoint_kvar: list[float | None] = [None] * count
+        used = [0.0] * count
+        barred = station.cut_off.union(refused)  # if one that is cut off runs, the model is wrong
+        for name, i in station.inverters.items():
             reading = snapshot.trusted.get(name)
-            if not isinstance(reading, InverterReading) or name in refused or not reading.running:
+            if not isinstance(reading, InverterReading) or name in barred or not reading.running:
                 continue
-            if name in self._station.cut_off:  # it runs, so the model is wrong about its line
-                continue
-            if reading.own_vars_first and not self._may_curtail:
-                most_kvar[i] = sparing_kvar[i]
+            vars_first[i] = reading.own_vars_first and not self._may_curtail
             if self.takes_curves(name, reading):
-                room.readings[i], takes_curves[i] = reading, True
+                readings[i], takes_curves[i] = reading, True
                 used[i] = self._ledger[name].budget.share_used(snapshot.now_s)
                 free[i] = used[i] < 1 and not reading.adopting
-                room.setpoint_kvar[i] = reading.curve.kvar[1] if reading.curve else None
+                setpoint_kvar[i] = reading.curve.kvar[1] if reading.curve else None
             elif reading.settable:
-                room.readings[i], free[i] = reading, True
-                room.setpoint_kvar[i] = reading.setpoint_kvar
-        return room
+                readings[i], free[i], setpoint_kvar[i] = reading, True, reading.setpoint_kvar
+        sparing_kvar = fair_kvar(snapshot.ratings.rating_kva, station.network.peak_kw)
+        return Room(
+            readings,
+            np.array(free, dtype=bool),
+            np.array(takes_curves, dtype=bool),
+            np.array(setpoint_kvar, dtype=float),
+            np.array(used, dtype=float),
+            np.where(vars_first, sparing_kvar, inf),
+        )
 
-    def without_curves(self, snapshot: Snapshot) -> Iterator[str]:
+    def without_curves(self, snapshot: Snapshot) -> list[str]:
         """Those that need a curve and may not have one."""
-        return (name for name in self._station.inverters if self._is_without_curve(name, snapshot))
+        return [
+            name
+            for name in self._station.inverters
+            if self._ledger[name].budget.is_spent(snapshot.now_s)
+            and self._is_without_curve(name, snapshot)
+        ]
 
     def _is_without_curve(self, name: str, snapshot: Snapshot) -> bool:
         """Its curves are spent, and what it has is from before a crash or a change of feeder."""
         budget, reading = self._ledger[name].budget, snapshot.trusted.get(name)
-        if not budget.spent_s or budget.left(snapshot.now_s):
-            return False
         if not (isinstance(reading, InverterReading) and self.takes_curves(name, reading)):
             return False
         if reading.adopting or not (curve := reading.curve):

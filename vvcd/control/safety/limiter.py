@@ -29,7 +29,8 @@ BARS: tuple[AlarmKind, ...] = "local_switch", "no_var_control", "no_timer", "bad
 class Limiter:
     def __init__(self, station: Station, ledger: Ledger) -> None:
         self.ledger = ledger
-        self._entries = [*station.site.inverter, *station.site.steppers]
+        entries = [*station.site.inverter, *station.site.steppers]
+        self._opted_in = {entry.name: entry.allow_no_timer for entry in entries}
         self.steppers = Steppers(station, ledger)
         self.guards = self.steppers.guards
         self.inverters = Inverters(station, ledger)
@@ -57,9 +58,8 @@ class Limiter:
         for name, why in (*astray, *self.steppers.observe(snapshot)):
             ledger.inhibit(name, "locked_out", why)
         self._resume(now_s)
-        for entry in self._entries:
-            name, reading = entry.name, snapshot.trusted.get(entry.name)
-            bar = _bar(reading, entry.allow_no_timer)
+        for name, opted_in in self._opted_in.items():
+            bar = _bar(reading := snapshot.trusted.get(name), opted_in)
             bar = None if bar and self.inverters.takes_curves(name, reading) else bar
             if ledger[name].inhibits:
                 ledger.lift(name, (kind for kind in BARS if not (bar and bar[0] == kind)))
@@ -207,19 +207,18 @@ def _is_blocked(reading: Reading | None) -> bool:
 
 def _bar(reading: Reading | None, opted_in: bool) -> tuple[AlarmKind, Reason] | None:
     """Why a device that answers is not ours to command."""
-    if not isinstance(reading, InverterReading | StepperReading):
-        return None
-    if isinstance(reading, InverterReading) and (reading.watch_only or not reading.running):
-        return None  # it gets no command anyway, and one that sleeps may hide what it can do
-    if isinstance(reading, StepperReading) and not reading.remote:
-        return "local_switch", because("local")
-    given = reading.set_voltage if isinstance(reading, StepperReading) else None
-    if given and not given.is_believable:
-        return "bad_data", because("odd_set_voltage")
-    if isinstance(reading, InverterReading) and not reading.settable:
-        if reading.why_no_vars:
+    if isinstance(reading, InverterReading):
+        if reading.watch_only or not reading.running:
+            return None  # it gets no command anyway, and one that sleeps may hide what it can do
+        if not reading.settable and reading.why_no_vars:
             return "no_var_control", because("said", detail=reading.why_no_vars)
-        return "local_switch", because("local")
-    if not (reading.has_timer or opted_in):
-        return "no_timer", because("no_timer")
-    return None
+        if not reading.settable:
+            return "local_switch", because("local")
+    elif isinstance(reading, StepperReading):
+        if not reading.remote:
+            return "local_switch", because("local")
+        if reading.set_voltage and not reading.set_voltage.is_believable:
+            return "bad_data", because("odd_set_voltage")
+    else:
+        return None
+    return None if reading.has_timer or opted_in else ("no_timer", because("no_timer"))

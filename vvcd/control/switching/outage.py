@@ -8,7 +8,7 @@ from vvcd.control.station import Station
 from vvcd.grid.model import LIVE_PU
 from vvcd.grid.sections import WITNESSES, find_cuts
 from vvcd.grid.switching import NORMAL, Configuration
-from vvcd.values import InverterReading, MeterReading, Phases, Sample, StepperReading, SwitchReading
+from vvcd.values import InverterReading, MeterReading, Sample, StepperReading, SwitchReading
 
 # Some inverters give no voltage while they sleep. So its loss counts only in one that was giving
 # this share of its rating, or that had shown a voltage while idle for this long.
@@ -35,10 +35,10 @@ class OutageDetector:
         """One that falls silent in the dark stays dark, until another has its voltage back."""
         lit, dark = set(), set()
         for name, live_v in self._live_v.items():
-            reading, at_s, error, *_ = samples[name]
+            reading, at_s, error, _, _ = samples[name]
             if reading is None or error or isinstance(reading, SwitchReading):
                 continue
-            if any(volts and volts > live_v for volts in _terminal_volts(reading)):
+            if _is_above(reading, live_v):
                 lit.add(name)
                 if not isinstance(reading, InverterReading) or self._is_awake(name, reading, at_s):
                     self._witnesses.add(name)
@@ -85,6 +85,9 @@ class OutageDetector:
         return dead | others if len(others) >= (MANY if self.lit else WITNESSES) else dead
 
 
-def _terminal_volts(reading: InverterReading | StepperReading | MeterReading) -> Phases:
-    """A tripped inverter's are not fit for the estimate, but they show that its line is live."""
-    return (*reading.volts, reading.idle_v if isinstance(reading, InverterReading) else None)
+def _is_above(reading: InverterReading | StepperReading | MeterReading, live_v: float) -> bool:
+    """A tripped inverter's volts are unfit for the estimate, but show that its line is live."""
+    for volts in reading.volts:
+        if volts and volts > live_v:
+            return True
+    return isinstance(reading, InverterReading) and (reading.idle_v or 0) > live_v
