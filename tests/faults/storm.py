@@ -16,7 +16,8 @@ FAULT_EVERY_S = 100
 RECOVERED_S = 180  # in band, in control of every device, and with no alarm
 RECOVER_WITHIN_S = 1500  # not counting the time for which vvcd waits for a budget
 LONGEST_CALM_S = 3 * 3600
-LINGERING = "budget_spent", "out_of_band", "no_room", "curve_refused"  # they outlast their cause
+# These outlast their cause.
+LINGERING = "budget_spent", "curves_spent", "out_of_band", "no_room", "curve_refused"
 # The paper's method looks only every five minutes.
 SLACK_PU = {"adaptive": 1e-4, "shi-baran": 0.005}
 

@@ -46,7 +46,11 @@ def test_the_daemon_a_group_and_the_devices_are_killed_in_turn(small):
     def await_recovery():
         small.await_control()
         until(lambda: small.held() == CONTROLLED)
-        until(lambda: {kind for kind, _ in alarms()} <= {"out_of_band", "budget_spent"})
+        until(
+            lambda: (
+                {kind for kind, _ in alarms()} <= {"out_of_band", "budget_spent", "curves_spent"}
+            )
+        )
 
     group, devices, daemon = start_group(), small.start_devices(), small.start_daemon()
     await_recovery()
