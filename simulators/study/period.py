@@ -10,6 +10,7 @@ from statistics import fmean
 from typing import Any, NamedTuple
 
 from vvcd.errors import VvcdError
+from vvcd.grid.opendss.engine import close_engine
 
 from ..days.choose import Days
 from ..days.day import Day
@@ -89,7 +90,7 @@ def _score(run: Run, day: Day, strategy: str) -> _Score | VvcdError:
     if isinstance(study, VvcdError):
         return study
     score = _Score(study.summary, study.notes)
-    study.record.plant.dss.Basic.ClearAll()  # OpenDSS would keep a year of circuits
+    close_engine(study.record.plant.dss)
     return score
 
 

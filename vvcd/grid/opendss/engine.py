@@ -20,6 +20,8 @@ from threading import current_thread, main_thread
 from typing import Any, NoReturn, TypeVar, cast
 
 import opendssdirect
+from dss.IDSS import IDSS
+from dss_python_backend.events import EventCallbackManager
 
 from vvcd.errors import InputError, VvcdError
 
@@ -50,6 +52,21 @@ def new_engine() -> Dss:
     dss: Dss = opendssdirect.NewContext()
     dss.Basic.AllowForms(False)
     return dss
+
+
+def close_engine(dss: Dss) -> None:
+    """Let a context be freed. The library's own lists would keep it for good, at 1.6 MB each."""
+    dss.Basic.ClearAll()
+    util = dss._api_util
+    util.unregister_callbacks()
+    util.unregister_callbacks = lambda: None  # its finalizer would list the context again
+    for listed in (
+        dss._ctx_to_dss,
+        util._ctx_to_util,
+        IDSS._ctx_to_dss,
+        EventCallbackManager._ctx_to_manager,
+    ):
+        listed.pop(util.ctx, None)
 
 
 def describe(error: Exception) -> str:
