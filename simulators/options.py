@@ -30,6 +30,8 @@ class Picks:
     pv_scale: Annotated[float, _for_day("Multiplies PV to a share: 0.001 for W/m².", "X")] = 1
     load_column: Annotated[str | None, _for_day("The column of load.", "NAME")] = None
     load_scale: Annotated[float, _for_day("Multiplies load to a share of the feeder's.", "X")] = 1
+    load_kw_column: Annotated[str | None, _for_day("The feeder's whole load in kW.", "NAME")] = None
+    load_kvar_column: Annotated[str | None, _for_day("The same in kvar.", "NAME")] = None
     load: Annotated[str | None, _for_day('With no load column: "typical", or a share.', "X")] = None
     time_column: Annotated[str | None, _for_day("The column of times, if several.", "NAME")] = None
     date: Annotated[str | None, _for_day("The day: YYYY-MM-DD, or as in the file.", "DATE")] = None
@@ -92,8 +94,13 @@ def with_picks(command: Callable[..., None]) -> Callable[..., None]:
                 raise InputError(f"{option} {scale:g}: give a number other than 0.")
         if picks.max_gap is not None:
             check_range("--max-gap", picks.max_gap, 0, 1440)
-        if picks.load is not None and picks.load_column:
-            raise InputError("--load and --load-column both give the load. Leave one out.")
+        loads = {
+            "--load": picks.load,
+            "--load-column": picks.load_column,
+            "--load-kw-column": picks.load_kw_column,
+        }
+        if len(both := [option for option, value in loads.items() if value is not None]) > 1:
+            raise InputError(f"{both[0]} and {both[1]} both give the load. Leave one out.")
         if picks.own_shapes and given["day"]:
             raise InputError("--own-shapes and --day both give the day. Leave one out.")
         if picks not in (PLAIN, Picks(own_shapes=True, date=picks.date)) and not given["day"]:

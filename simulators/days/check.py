@@ -1,22 +1,22 @@
-"""Judge a day file's values: missing ones, impossible ones, and holes in the record."""
+"""Judge a day file's values: missing ones, impossible ones, and doubtful ones."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+from vvcd.control.intents import some
 from vvcd.errors import InputError
 from vvcd.tables.cells import MISSING_CODES
 
 from ..options import Picks
-from .day import DAY_S, Floats, clock_text
+from .day import METERED, Day, Floats, clock_text, kind_of
 
 MOST = {"load": 10, "pv": 2}  # a larger factor is in other units, such as kW or W/m²
+DOUBTFUL_LOAD = 1.5  # a feeder's loads are written near their peak
 NIGHT_OFFSET = 0.05  # of full output: sensors and idle inverters read a little below zero
-REGULAR_ROWS = 5  # this many even steps beside a long one make it a hole, not a choice of step
-NOTED_GAP_S = 300  # a shorter hole is an uneven step
-REFUSED_GAP_S = 1800  # a longer one could hide a whole bank of cloud
 
 
 @dataclass(frozen=True)
@@ -29,20 +29,27 @@ class Column:
     picks: Picks
 
     def clean(self, raw: Floats, notes: list[str]) -> Floats:
-        kind = self.name.split(".")[0]
+        kind = kind_of(self.name)
         scale = self.picks.scale(kind)
+        signed = kind in METERED and self.name != "load_kw"  # a customer may export
         missing = ~np.isfinite(raw) | np.isin(raw, MISSING_CODES)
+        if signed:  # -99 kvar is no code among values such as -98
+            missing &= ~(np.isfinite(raw) & (raw >= 2 * raw[~missing].min(initial=0)))
         values = scale * (self._bridge(raw, missing, notes) if missing.any() else raw)
-        if values[top := int(values.argmax())] > MOST[kind]:
+        if signed:
+            return values
+        if values[top := int(values.argmax())] > MOST.get(kind, np.inf):
+            in_kw = f' If it is in kW, name the column "{_in_kw(self.name)}".' * (kind == "load")
             raise InputError(
                 f"{self._at(top)} is {raw[top]:g}, which is {values[top]:g} times full {kind}. If "
                 f"that is a missing-value code, remove the row; if it is in other units, give "
-                f"--{kind}-scale, such as {1 / raw[top]:.3g} to make this value 1."
+                f"--{kind}-scale, such as {1 / raw[top]:.3g} to make this value 1.{in_kw}"
             )
         if values[low := int(values.argmin())] < (-NIGHT_OFFSET if kind == "pv" else 0):
+            net = " If it is net of PV, add the PV's power." * (kind != "pv")
             raise InputError(
                 f"{self._at(low)} is {raw[low]:g}, and {kind} cannot be negative. If that is a "
-                "missing-value code, remove the row."
+                f"missing-value code, remove the row.{net}"
             )
         if values[low] < 0 and self.name == kind:
             count = int((values < 0).sum())
@@ -70,30 +77,21 @@ class Column:
         return np.interp(self.times_s, known_s, raw[~missing])
 
 
-def find_gaps(
-    path: Path, lines: NDArray[np.int64], times_s: Floats, values: Floats, picks: Picks
-) -> list[str]:
-    """Holes in a regular record. A day drawn with a few rows, or with coarse nights, has none."""
-    steps_s, notes = np.diff(times_s), []
-    if len(steps_s) <= 2 * REGULAR_ROWS:
+def doubt_loads(path: Path, days: Iterable[Day]) -> list[str]:
+    """A small load's kW pass for a factor, and would multiply it."""
+    tops: dict[str, float] = {}
+    for day in days:
+        for name, top in zip(day.columns, day.values.max(axis=0).tolist(), strict=True):
+            if kind_of(name) == "load" and top > DOUBTFUL_LOAD:
+                tops[name] = max(top, tops.get(name, 0))
+    if not tops:
         return []
-    for i in np.flatnonzero(steps_s > max(NOTED_GAP_S, 1.5 * steps_s.min())):
-        beside = np.append(steps_s[max(i - REGULAR_ROWS, 0) : i], steps_s[i + 1 :][:REGULAR_ROWS])
-        if steps_s[i] < 1.9 * beside.max() or beside.max() > 1.5 * np.median(steps_s):
-            continue
-        minutes = np.ceil(steps_s[i] / 60)
-        gap = (
-            f"{path}:{lines[i + 1]}: a gap of {minutes:g} minutes, from {clock_text(times_s[i])} "
-            f"to {clock_text(times_s[i + 1])}"
-        )
-        limit_s = REFUSED_GAP_S if picks.max_gap is None else 60 * picks.max_gap
-        if steps_s[i] > limit_s and (values[i] != values[i + 1]).any():
-            raise InputError(f"{gap}. Fill it in, or bridge it with --max-gap {minutes:g}.")
-        notes.append(f"{gap}, is interpolated.")
-    notes[5:] = [f"{path}: and {len(notes) - 5} more gaps."] if len(notes) > 5 else []
-    slack_s = max(NOTED_GAP_S, float(np.median(steps_s)))
-    if times_s[0] > slack_s:
-        notes.append(f"{path}: a gap until {clock_text(times_s[0])} takes the first row's values.")
-    if times_s[-1] < DAY_S - slack_s:
-        notes.append(f"{path}: a gap after {clock_text(times_s[-1])} takes the last row's values.")
-    return notes
+    first, names = next(iter(tops)), some([f'"{name}"' for name in tops])
+    return [
+        f"{path}: the feeder's kW are multiplied by {names}, by up to {max(tops.values()):.3g}. "
+        f'If the values are kW themselves, name the column "{_in_kw(first)}".'
+    ]
+
+
+def _in_kw(name: str) -> str:
+    return name.replace("load", "load_kw", 1)

@@ -11,11 +11,10 @@ from vvcd.site import Site
 from ..options import Picks
 from ..plant.plant import open_plant
 from .day import Day
-from .file import read_day, read_days
+from .file import MOST_DAYS, read_day, read_days
 from .generated import cloudy_day
+from .metered import Meters
 from .shapes import FIRST_DATE, OwnShapes
-
-MOST_DAYS = 366
 
 Days = dict[date, Callable[[], Day]]  # a year of a model's shapes would not fit in memory at once
 
@@ -23,7 +22,10 @@ Days = dict[date, Callable[[], Day]]  # a year of a model's shapes would not fit
 def choose_day(path: Path | None, picks: Picks, feeder: Path, site: Site, seed: int) -> Day:
     if picks.own_shapes:
         return OwnShapes(open_plant(feeder, site, []), feeder).day(_first_date(picks))
-    return read_day(path, picks) if path else cloudy_day(feeder, seed)
+    if path is None:
+        return cloudy_day(feeder, seed)
+    day = read_day(path, picks)
+    return Meters(open_plant(feeder, site, []), feeder).convert(day) if day.metered else day
 
 
 def choose_days(
@@ -38,8 +40,9 @@ def choose_days(
     if path is None:
         raise InputError("--days needs days to take: give --day with dates in it, or --own-shapes.")
     days, notes = read_days(path, picks, count)
-    if len(days) > MOST_DAYS:
-        raise InputError(f"{path}: {len(days)} days are over a year. Give --date and --days 365.")
+    if any(day.metered for day in days.values()):
+        meters = Meters(open_plant(feeder, site, []), feeder)
+        days = {on: meters.convert(day) for on, day in days.items()}
     return {on: partial(days.__getitem__, on) for on in days}, notes
 
 

@@ -5,36 +5,42 @@ from collections.abc import Collection
 from dataclasses import replace
 from datetime import date
 from pathlib import Path
+from statistics import median_high
 
 import numpy as np
 from numpy.typing import NDArray
 
+from vvcd.control.intents import some
 from vvcd.errors import InputError
 from vvcd.tables.cells import is_ambiguous, parse_number
 from vvcd.tables.columns import Times, find_mark, find_time, read_numbers, read_times
-from vvcd.tables.dates import list_dates, match_date, read_dates
+from vvcd.tables.dates import list_dates, match_date, missing_dates, read_dates
 from vvcd.tables.sheet import Sheet, fold, open_sheet
 from vvcd.tables.stamps import readings
 
 from ..options import PLAIN, Picks
-from .check import MOST, Column, find_gaps
-from .day import DAY_S, Day, Floats, clock_text, typical_load
+from .check import MOST, Column, doubt_loads
+from .clock import find_gaps, in_order, shortfall
+from .day import DAY_S, Day, Floats, kind_of, typical_load
+from .headings import find_columns, picked_columns, plain_name
 
 EXAMPLE = ("time,load,pv", "13:30,0.55,0.8")
-MOST_LEFT_OUT = 0.1  # of many days: a clock change spoils one, and a wrong scale spoils most
+MOST_DAYS = 366
+LEAST_HOURS = 0.5  # of the usual day's: one with fewer is the end of an export, and no day
+MOST_LEFT_OUT = 0.1  # of many days: an outage spoils one, and a wrong scale spoils most
 MOST_NOTES = 5
 
 
 class _DayFile:
     def __init__(self, path: Path, picks: Picks) -> None:
-        wanted = {fold(name) for name in (picks.load_column, picks.pv_column) if name}
+        picked = set(map(fold, picked_columns(picks).values()))
         sheet = open_sheet(
-            path, lambda name: fold(name) in wanted or bool(_plain_name(name)), EXAMPLE
+            path, lambda name: fold(name) in picked or bool(plain_name(name, picks)), EXAMPLE
         )
         self.sheet, self._picks = sheet, picks
         self.notes: list[str] = []
         time_place, date_place = find_time(sheet, picks.time_column)
-        self._columns = _find_columns(sheet, picks, {time_place, date_place}, self.notes)
+        self._columns = find_columns(sheet, picks, {time_place, date_place}, self.notes)
         self.times = _close_last_day(read_times(sheet, time_place, date_place))
         self.dates = self.times.dates
 
@@ -51,13 +57,13 @@ class _DayFile:
     def day(self, name: str, rows: NDArray[np.intp], numbers: Floats, notes: list[str]) -> Day:
         path, picks = self.sheet.path, self._picks
         lines, times_s = self.times.lines[rows], self.times.times_s[rows]
-        lines, times_s, values = _in_order(self.sheet, lines, times_s, numbers)
+        kept = in_order(path, lines, times_s, numbers, notes)
+        lines, times_s, values = lines[kept], times_s[kept], numbers[kept]
         for index, (key, place) in enumerate(self._columns.items()):
             column = Column(path, lines, times_s, f'"{self.sheet.header[place]}"', key, picks)
             values[:, index] = column.clean(values[:, index], notes)
         notes += find_gaps(path, lines, times_s, values, picks)
-        day = Day(name, times_s.tolist(), tuple(self._columns), values, tuple(notes))
-        return day if picks.load is None else _with_load(day, picks.load)
+        return Day(name, times_s.tolist(), tuple(self._columns), values, tuple(notes))
 
 
 def read_day(path: Path, picks: Picks = PLAIN) -> Day:
@@ -71,22 +77,25 @@ def read_day(path: Path, picks: Picks = PLAIN) -> Day:
             "or study them with --days all."
         )
     rows = file.rows_on(chosen)
-    return file.day(str(path), rows, file.numbers(rows), file.notes)
+    day = file.day(str(path), rows, file.numbers(rows), file.notes)
+    notes = doubt_loads(path, [day])
+    if len(day.times_s) > 1 and (hours := shortfall(day.times_s)):  # one row is a steady day
+        notes.append(
+            f"{path}: it has rows only from {hours}. In the gap until midnight on either side, "
+            "the nearest row's values hold. To study only part of a day, give --start and --hours."
+        )
+    return _with_load(replace(day, notes=(*day.notes, *notes)), picks.load)
 
 
 def read_days(path: Path, picks: Picks, count: int | None) -> tuple[dict[date, Day], list[str]]:
     """`count` days from the picked date or the first, or all. A few bad days are left out."""
     file = _DayFile(path, picks)
     meant = read_dates(file.sheet, file.dates, file.notes)
-    texts = match_date(file.sheet, file.dates, picks.date) if picks.date else file.dates
-    first = min(meant[text] for text in texts)
-    chosen = set(sorted({on for on in meant.values() if on >= first})[:count])
-    if count and len(chosen) < count:
-        raise InputError(f"{path}: it has only {len(chosen)} days from {first}. Give --days all.")
-    rows = file.rows_on({text for text, on in meant.items() if on in chosen})
+    chosen = _choose_dates(file, meant, picks.date, count)
+    rows = file.rows_on({text for text, on in meant.items() if chosen[0] <= on <= chosen[-1]})
     ordinals = np.array([meant[text].toordinal() for text in file.dates])[file.times.date_of[rows]]
     numbers, days, faults = file.numbers(rows), {}, {}
-    for on in sorted(chosen):
+    for on in chosen:
         own = ordinals == on.toordinal()
         try:
             days[on] = file.day(f"{path} on {on}", rows[own], numbers[own], [])
@@ -94,50 +103,50 @@ def read_days(path: Path, picks: Picks, count: int | None) -> tuple[dict[date, D
             faults[on] = fault
     if len(faults) > MOST_LEFT_OUT * len(chosen):
         raise next(iter(faults.values()))
-    assumed = list(dict.fromkeys(note for day in days.values() for note in day.notes))
-    if len(assumed) > MOST_NOTES:
-        assumed[MOST_NOTES:] = [f"{path}: and {len(assumed) - MOST_NOTES} more such notes."]
-    return days, [
-        *file.notes,
-        *assumed,
-        *(f"{on} is left out: {why}" for on, why in faults.items()),
-    ]
+    spans_s = {on: day.times_s[-1] - day.times_s[0] for on, day in days.items()}
+    least_s = LEAST_HOURS * median_high(spans_s.values())
+    short = {on: hours for on, day in days.items() if (hours := shortfall(day.times_s))}
+    for on in [on for on in short if spans_s[on] < least_s]:
+        faults[on] = InputError(f"{path} has rows only from {short.pop(on)}.")
+        del days[on]
+    notes = [*file.notes, *doubt_loads(path, days.values()), *_assumed(path, days)]
+    if lacking := missing_dates(chosen):
+        notes.append(f"{path}: it has no rows for {', '.join(lacking)}. They are not studied.")
+    if short:
+        listed = some([f"{on} has only {hours}" for on, hours in short.items()])
+        notes.append(f"{path}: the nearest row's values fill the rest of a short day: {listed}.")
+    notes += [f"{on} is left out: {why}" for on, why in sorted(faults.items())]
+    return {on: _with_load(day, picks.load) for on, day in days.items()}, notes
 
 
-def _plain_name(name: str) -> str | None:
-    """The plain format's name for a heading such as "PV" or "Load (pu)"."""
-    match = re.fullmatch(r"(load|pv)(?:(\..+)| ?[(\[].*[)\]])?", fold(name))
-    return match[1] + (match[2] or "") if match else None
-
-
-def _find_columns(
-    sheet: Sheet, picks: Picks, stamps: set[int | None], notes: list[str]
-) -> dict[str, int]:
-    columns: dict[str, int] = {}
-    for place, heading in enumerate(sheet.header):
-        if (name := _plain_name(heading)) and columns.setdefault(name, place) != place:
-            raise InputError(f'{sheet.path}: two columns are named "{name}". Remove one.')
-    for kind, pick in (("load", picks.load_column), ("pv", picks.pv_column)):
-        if pick or (kind == "load" and picks.load is not None):
-            columns = {name: i for name, i in columns.items() if name.split(".")[0] != kind}
-        if pick:
-            columns[kind] = sheet.place_of(pick, f"--{kind}-column")
-    used = stamps | set(columns.values())
-    spare = [f'"{name}"' for i, name in enumerate(sheet.header) if name and i not in used]
-    listed = ", ".join(spare[:12]) + (", ..." if len(spare) > 12 else "")
-    kinds = {name.split(".")[0] for name in columns} | ({"load"} if picks.load else set())
-    problems = [
-        f'{sheet.path}: no "{kind}" column. Give --{kind}-column and --{kind}-scale{other}.'
-        for kind, other in (("pv", ""), ("load", ", or --load typical, or --load 0.6"))
-        if kind not in kinds
-    ]
-    if "load" not in kinds or ("pv" not in kinds and spare):  # a feeder may have no PV
+def _choose_dates(
+    file: _DayFile, meant: dict[str, date], start: str | None, count: int | None
+) -> list[date]:
+    path = file.sheet.path
+    texts = match_date(file.sheet, file.dates, start) if start else file.dates
+    first = min(meant[text] for text in texts)
+    chosen = sorted({on for on in meant.values() if on >= first})[:count]
+    if count and len(chosen) < count:
+        lacking = ", ".join(missing_dates(chosen))
         raise InputError(
-            "\n".join([*problems, *([f"Its other columns: {listed}."] if spare else [])])
+            f"{path}: it has only {len(chosen)} days from {first}"
+            f"{f', and no rows for {lacking}' if lacking else ''}. Give --days all."
         )
-    if spare and not (picks.pv_column or picks.load_column or picks.load):
-        notes.append(f"{sheet.path}: columns not used: {listed}.")
-    return columns
+    if len(chosen) > MOST_DAYS:
+        raise InputError(f"{path}: {len(chosen)} days are over a year. Give --date and --days 365.")
+    return chosen
+
+
+def _assumed(path: Path, days: dict[date, Day]) -> list[str]:
+    """The days' own notes, each once, with the first date on which it was made."""
+    dated: dict[str, str] = {}
+    for on, day in days.items():
+        for note in day.notes:
+            dated.setdefault(note, f"{on}: {note}")
+    notes = list(dated.values())
+    if len(notes) > MOST_NOTES:
+        notes[MOST_NOTES:] = [f"{path}: and {len(notes) - MOST_NOTES} more such notes."]
+    return notes
 
 
 def _close_last_day(times: Times) -> Times:
@@ -153,10 +162,10 @@ def _refuse_doubtful_marks(sheet: Sheet, columns: dict[str, int], picks: Picks) 
     first = None
     for line, cells in sheet.rows():
         for name, place in columns.items():
-            cell, kind = cells[place], name.split(".")[0]
+            cell, kind = cells[place], kind_of(name)
             if is_ambiguous(cell):
                 thousands = int(re.sub("[.,]", "", cell)) * picks.scale(kind)
-                if thousands > MOST[kind] or (sheet.delimiter == "," and "." in cell):
+                if thousands > MOST.get(kind, np.inf) or (sheet.delimiter == "," and "." in cell):
                     return
                 first = first or f'{sheet.path}:{line}: "{cell}"'
     if first:
@@ -166,24 +175,9 @@ def _refuse_doubtful_marks(sheet: Sheet, columns: dict[str, int], picks: Picks) 
         )
 
 
-def _in_order(
-    sheet: Sheet, lines: NDArray[np.int64], times_s: Floats, values: Floats
-) -> tuple[NDArray[np.int64], Floats, Floats]:
-    """Oldest first, without rows that merely repeat the one before."""
-    if (np.diff(times_s) <= 0).all():
-        lines, times_s, values = lines[::-1], times_s[::-1], values[::-1]
-    repeats = (np.diff(times_s) == 0) & (values[1:] == values[:-1]).all(axis=1)
-    for i in np.flatnonzero((np.diff(times_s) <= 0) & ~repeats)[:1]:
-        raise InputError(
-            f"{sheet.path}:{lines[i + 1]}: {clock_text(times_s[i + 1])} follows "
-            f"{clock_text(times_s[i])}. Keep one day with each time once and in order; look for "
-            "a clock change, or 12-hour times without AM and PM."
-        )
-    keep = np.append(True, ~repeats)
-    return lines[keep], times_s[keep], values[keep]
-
-
-def _with_load(day: Day, load: str) -> Day:
+def _with_load(day: Day, load: str | None) -> Day:
+    if load is None:
+        return day
     times_s = np.union1d(day.times_s, np.arange(0, DAY_S, 1800))  # the typical curve's corners
     level = parse_number(load, ",") if "," in load else parse_number(load, ".")
     if load.lower() == "typical":

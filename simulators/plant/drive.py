@@ -13,6 +13,9 @@ class Drive:
     def __init__(self, dss: Any, feeder: Path, day: Day, start_s: float) -> None:
         self._dss, self._day, self._factors = dss, day, day.at(start_s).copy()
         day.check_names(feeder, dss.Loads.AllNames(), dss.PVsystems.AllNames())
+        for name in day.kvar_by_kw:
+            dss.Loads.Name(name)
+            dss.Properties.Value("kvar", str(dss.Loads.kW()))
         columns = {}  # of the watts, and of the vars
         for name in names_of(dss, "load"):
             column = day.column_for("load", name)

@@ -1,7 +1,8 @@
 """Which days a file's dates mean."""
 
 import re
-from datetime import date
+from datetime import date, timedelta
+from itertools import pairwise
 
 from vvcd.errors import InputError
 
@@ -15,6 +16,13 @@ def list_dates(dates: list[str]) -> str:
     if len(dates) > 6:
         return f"{len(dates)} dates, from {dates[0]} to {dates[-1]}"
     return ", ".join(dates)
+
+
+def missing_dates(dates: list[date]) -> list[str]:
+    """The dates and runs of dates that are missing between these, which rise."""
+    day = timedelta(1)
+    runs = [(one + day, other - day) for one, other in pairwise(dates) if other - one > day]
+    return [str(first) if first == last else f"{first} to {last}" for first, last in runs]
 
 
 def match_date(sheet: Sheet, dates: list[str], wanted: str) -> set[str]:

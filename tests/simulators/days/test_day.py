@@ -184,3 +184,32 @@ def test_the_generated_day_has_sharp_clouds_that_reach_each_site_in_turn(read):
     assert (cloudy_day(CASE / "feeder.dss", seed=2).at(50_000) != day.at(50_000)).any()
     cloudy_day(CASE / "feeder.dss", seed=1).write(text := io.StringIO())
     assert (read(text.getvalue()).values == day.values[:, list(day.places.values())]).all()
+
+
+@pytest.mark.parametrize("word", ["Bad", "I/O Timeout", "[-11059] No Good Data", "#VALUE!"])
+def test_a_historians_word_is_an_empty_cell(read, word):
+    text = by_the_minute(range(9), lambda minute: word if minute == 4 else minute / 10)
+    assert read(text, max_gap=2).at(240)[1] == pytest.approx(0.4)
+    with pytest.raises(InputError, match=r":6: .* is missing .*--max-gap 2"):
+        read(text)
+
+
+def test_a_part_of_a_day_is_named(read):
+    assert "only from 08:00 to 16:00" in read(by_the_minute(range(480, 961, 60))).notes[0]
+    for minutes in (range(0, 1440, 60), range(30, 1440, 60), [0]):
+        assert read(by_the_minute(minutes)).notes == ()
+
+
+def test_a_factor_that_looks_like_kw_is_named(read):
+    (note,) = read("time,load,load.house,pv\n00:00,1.2,3.2,0\n12:00,1,6.1,1\n").notes
+    assert '"load.house", by up to 6.1' in note
+    assert '"load_kw.house"' in note
+
+
+def test_a_repeat_or_a_hole_that_is_no_clock_change_is_refused(read):
+    again = by_the_minute([*range(130), 128, *range(130, 1440)])
+    by_day = by_the_minute([*range(780), *range(720, 1440)])
+    off_the_hour = by_the_minute([*range(100), *range(160, 1440)])
+    for text, message in ((again, "follows"), (by_day, "follows"), (off_the_hour, "gap of 61")):
+        with pytest.raises(InputError, match=message):
+            read(text)

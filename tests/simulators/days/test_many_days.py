@@ -1,4 +1,5 @@
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -56,6 +57,41 @@ def test_one_bad_day_is_left_out_and_named_but_many_refuse_the_file(days):
     assert notes[-1].startswith("2024-01-02 is left out")
     with pytest.raises(InputError, match="--load-scale"):
         days(rows_of(20), load_scale=10)
+
+
+def test_missing_dates_and_short_days_are_named(days):
+    rows = [f"2024-01-0{n} {hour}:00,0.5,0" for n in (1, 2, 5, 7, 8) for hour in range(24)]
+    loads, notes = days(rows[8:-21])
+    assert list(loads) == ["2024-01-01", "2024-01-02", "2024-01-05", "2024-01-07"]
+    assert "no rows for 2024-01-03 to 2024-01-04, 2024-01-06." in notes[0]
+    assert "2024-01-01 has only 08:00 to 23:00" in notes[1]
+    assert notes[2].startswith("2024-01-08 is left out") and "00:00 to 02:00" in notes[2]
+
+
+@pytest.mark.parametrize("arrange", [list, sorted, reversed])
+@pytest.mark.parametrize("minutes", [5, 60])
+@pytest.mark.parametrize(
+    ("zone", "monday"),
+    [
+        ("America/Denver", (2024, 10, 28)),
+        ("Europe/Berlin", (2024, 10, 21)),
+        ("Europe/Berlin", (2024, 3, 25)),
+        ("America/Santiago", (2024, 4, 1)),
+    ],
+)
+def test_a_week_with_a_clock_change_is_seven_days(days, zone, monday, minutes, arrange):
+    start = datetime(*monday, tzinfo=ZoneInfo(zone))
+    steps = (start.astimezone(UTC) + timedelta(minutes=n) for n in range(0, 8 * 1440, minutes))
+    times = [time.astimezone(start.tzinfo) for time in steps]
+    rows = [f"{t:%F %R},{t.hour / 24 + t.fold / 9},0" for t in times if (t - start).days < 7]
+    loads, notes = days(arrange(rows))
+    assert list(loads.values()) == [0.25] * 7
+    assert len(notes) == 1 and "the clock goes" in notes[0]
+
+
+def test_over_a_year_is_refused_before_its_numbers_are_read(days):
+    with pytest.raises(InputError, match="400 days are over a year"):
+        days([*rows_of(400), "2024-01-01 13:00,1.2.3,0"])
 
 
 @pytest.mark.parametrize("hour", [12, 24, 36, 60, 84])
