@@ -1,4 +1,4 @@
-"""`vvcd-sim`: study a day, serve simulated devices, or watch the demo.
+"""`vvcd-sim`: study a day, find the room for solar, serve simulated devices, or watch the demo.
 
 Each command imports what it needs, so that `--help` answers at once.
 """
@@ -9,7 +9,7 @@ import sys
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -47,6 +47,7 @@ _REDUCE = re.compile(r"\s*(.+?)\s+reduce\s+(\S+)(?:\s+for\s+(.+?))?\s*", re.IGNO
 BASELINES = ("volt-var", "local")
 STRATEGIES = ("adaptive", "shi-baran", *BASELINES)
 MAX_METER_ERROR_PCT = 20
+MAX_KW = 1_000_000
 
 app = new_app("Try vvcd on a simulated feeder.")
 
@@ -145,6 +146,81 @@ def study(
             chosen, notes = choose_days(day, picks, plant or model, loaded, days)
             tell(notes)
             command.many_days(chosen, notes)
+
+
+def _limit(text: str, metavar: str) -> Any:
+    return typer.Option(help=text, metavar=metavar, rich_help_panel="What the new solar may do")
+
+
+@app.command()
+@with_picks
+def hosting(
+    site: SiteOrCase = None,
+    bus: Annotated[
+        str | None,
+        typer.Option(
+            "--bus",
+            metavar="BUS",
+            help="Where the new plant goes; BUS.2 for one phase. By default, all PV grows.",
+        ),
+    ] = None,
+    kva_ratio: Annotated[
+        float, typer.Option(metavar="X", help="The new plant's inverter kVA for each kW.")
+    ] = 1.1,
+    day: DayFile = None,
+    strategy: Annotated[
+        list[str] | None, typer.Option(metavar="S", help="Only this one of the four. Repeatable.")
+    ] = None,
+    added_seconds: Annotated[float, _limit("Add this long out of band, at any node.", "S")] = 60,
+    added_pu: Annotated[float, _limit("Take any node this much further out.", "PU")] = 0.005,
+    max_loading: Annotated[float, _limit("Load a rated line or transformer to this.", "PCT")] = 100,
+    added_steps: Annotated[float, _limit("Add these steps to any tap changer's day.", "N")] = 50,
+    max_lost: Annotated[float, _limit("Cost this much of its energy in watts lost.", "PCT")] = 1,
+    max_kw: Annotated[float, typer.Option(metavar="KW", help="The largest size to try.")] = 100_000,
+    resolution: Annotated[
+        float, typer.Option(metavar="PCT", help="Stop when a size this much larger has failed.")
+    ] = 5,
+    whole_day: Annotated[
+        bool,
+        typer.Option("--whole-day", help="Prove vvcd on all 24 hours, not only the hard ones."),
+    ] = False,
+    meter_error: MeterError = 0,
+    seed: Seed = 1,
+    report: Annotated[
+        Path | None, typer.Option(metavar="HTML", help="Write a report, with a map of every bus.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the answers as JSON.")] = False,
+    picks: Picks = PLAIN,
+) -> None:
+    """Find how much more solar fits under each strategy, and what limits it."""
+    from .hosting.command import HostingCommand
+    from .hosting.limits import Limits
+
+    limits = Limits(
+        check_range("--added-seconds", added_seconds, 0, 86_400),
+        check_range("--added-pu", added_pu, 0, 1),
+        check_range("--max-loading", max_loading, 1, 100_000),
+        check_range("--added-steps", added_steps, 0, 100_000),
+        check_range("--max-lost", max_lost, 0, 100),
+    )
+    with _open_site(site) as loaded:
+        check_writable((report,), (loaded.path, loaded.resolve(loaded.feeder), day))
+        own = loaded.control.strategy
+        command = HostingCommand(
+            loaded,
+            bus,
+            check_range("--kva-ratio", kva_ratio, 1, 3),
+            _strategies(strategy or [], own, comparing=not strategy),
+            limits,
+            check_range("--max-kw", max_kw, 1, MAX_KW),
+            check_range("--resolution", resolution, 2, 100) / 100,
+            whole_day,
+            check_range("--meter-error", meter_error, 0, MAX_METER_ERROR_PCT),
+            seed,
+            as_json,
+            report,
+        )
+        command.run(lambda feeder: _load_day(day, picks, feeder, loaded, seed))
 
 
 @app.command()

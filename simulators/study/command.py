@@ -57,9 +57,9 @@ class StudyCommand:
             self._print([study.summary for study in studies], errors)
         finally:  # a closed pipe must not cost the files
             if self.trace and self.strategies[0] not in failures:
-                _save(self.trace, studies[0].record.write_trace)
+                save(self.trace, studies[0].record.write_trace)
             self._save_report(day, studies, _sentences(failures))
-        _raise_any(failures, alone=not studies)
+        raise_any(failures, alone=not studies)
 
     def many_days(self, days: Days, notes: list[str]) -> None:
         with progress_for(counted(len(days), "day"), lines=20) as progress:
@@ -74,7 +74,7 @@ class StudyCommand:
                 worst = days[period.worst]()
                 studies, _ = self._study(worst, period.days, f"{period.worst}, the worst day, ")
                 self._save_report(worst, studies, [*_sentences(failures), *notes], period)
-        _raise_any(failures, alone=not period.days)
+        raise_any(failures, alone=not period.days)
 
     def _study(
         self, day: Day, strategies: Iterable[str], label: str = ""
@@ -116,7 +116,7 @@ class StudyCommand:
 
             warnings = [*distrust(self.slips), *warnings]
             page = render_report(self.site, day, studies, self.meter_error_pct, warnings, period)
-            _save(self.report, lambda file: file.write(page))
+            save(self.report, lambda file: file.write(page))
 
 
 def _sentences(failures: dict[str, VvcdError]) -> list[str]:
@@ -126,7 +126,7 @@ def _sentences(failures: dict[str, VvcdError]) -> list[str]:
     return lines
 
 
-def _raise_any(failures: dict[str, VvcdError], *, alone: bool) -> None:
+def raise_any(failures: dict[str, VvcdError], *, alone: bool) -> None:
     """`alone`: nothing finished, so one cause that stopped them all is told once, as it is."""
     if failures:
         first = next(iter(failures.values()))
@@ -135,7 +135,7 @@ def _raise_any(failures: dict[str, VvcdError], *, alone: bool) -> None:
         raise type(first)("\n".join(_sentences(failures)))
 
 
-def _save(path: Path, write: Callable[[TextIO], object]) -> None:
+def save(path: Path, write: Callable[[TextIO], object]) -> None:
     try:
         with path.open("w", encoding="utf-8", newline="") as file:
             write(file)

@@ -1,0 +1,1 @@
+"""Hosting capacity: how much more solar a feeder takes under each strategy."""
