@@ -172,7 +172,7 @@ def hosting(
         list[str] | None, typer.Option(metavar="S", help="Only this one of the four. Repeatable.")
     ] = None,
     added_seconds: Annotated[float, _limit("Add this long out of band, at any node.", "S")] = 60,
-    added_pu: Annotated[float, _limit("Take any node this much further out.", "PU")] = 0.005,
+    added_pu: Annotated[float, _limit("Take any node this much further out.", "PU")] = 0.0075,
     max_loading: Annotated[float, _limit("Load a rated line or transformer to this.", "PCT")] = 100,
     added_steps: Annotated[float, _limit("Add these steps to any tap changer's day.", "N")] = 50,
     max_lost: Annotated[float, _limit("Cost this much of its energy in watts lost.", "PCT")] = 1,
@@ -182,7 +182,7 @@ def hosting(
     ] = 5,
     whole_day: Annotated[
         bool,
-        typer.Option("--whole-day", help="Prove vvcd on all 24 hours, not only the hard ones."),
+        typer.Option("--whole-day", help="Prove vvcd on all hours, not only the hard ones."),
     ] = False,
     meter_error: MeterError = 0,
     seed: Seed = 1,

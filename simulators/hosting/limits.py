@@ -65,7 +65,7 @@ class Limits:
         where = _longest_added(stress, before) if measure.figure == "outside_s" else measure.where
         reason = text.format(where=where, value=show(stress[measure]))
         if measure in before:
-            reason += f", against {show(before[measure])} in all without the new solar"
+            reason += f", against {show(before[measure])} without the new solar"
         return Breach(kind, where, reason)
 
     def _allowed(self, figure: Figure, before: float, offered_kwh: float) -> float:

@@ -14,7 +14,7 @@ from .hours import WHOLE_DAY, Sunshine
 from .proof import Question, Start
 from .screen import Moment, Screen, Screened
 
-LEAST_SHARE, LEAST_KW = 0.01, 1  # of the capacity screened under `local`: the finest resolution
+LEAST_SHARE, LEAST_KW = 0.005, 1  # the finest resolution: of the screened capacity, and in any case
 
 
 class Survey:
@@ -42,10 +42,9 @@ class Survey:
             # A moment at which no limit binds is not hard, even if none binds at any other.
             by_time = {t: kw for t, kw in by_time.items() if kw < self._question.most_kw}
             hours = self.sunshine.hard_hours(by_time)
-        least = _least([found for _, found in self._screened])
-        least_kw = max(LEAST_SHARE * least.local, LEAST_KW)
-        full_hours = self.sunshine.full_hours(hours)
-        return Start(strategy, hours, full_hours, least.under(strategy), least_kw)
+        screened_kw = min(found.under(strategy) for _, found in self._screened)
+        least_kw = max(LEAST_SHARE * screened_kw, LEAST_KW)
+        return Start(strategy, hours, self.sunshine.full_hours(hours), screened_kw, least_kw)
 
     def every_bus(self, buses: Buses, kva_ratio: float, progress: Progress) -> dict[str, Screened]:
         """For one new plant at a time, at the sunniest moment and those found hardest."""
