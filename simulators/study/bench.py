@@ -6,9 +6,9 @@ from math import inf
 from pathlib import Path
 from typing import NamedTuple
 
+from vvcd.evidence.calendar import Calendar
 from vvcd.field.fleet import Fleet
 from vvcd.service.binding import load_station
-from vvcd.service.calendar import Calendar
 from vvcd.service.cycle import Cycle
 from vvcd.service.journal import Journal
 from vvcd.site import Site

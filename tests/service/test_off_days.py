@@ -4,7 +4,7 @@ import pytest
 
 from tests.control.support import day_of
 from tests.faults.small import small_site
-from vvcd.service.calendar import is_off_day, local_calendar
+from vvcd.evidence.calendar import is_off_day, local_calendar
 from vvcd_sim.study.bench import Bench
 
 DAY_S = 86_400

@@ -15,12 +15,12 @@ from vvcd.control.ledger.writes import Wanted, writes
 from vvcd.control.station import Station
 from vvcd.control.switching.background import Background, in_line
 from vvcd.errors import InputError, VvcdError, suggest
+from vvcd.evidence.calendar import OFF_DAY, Calendar, is_off_day
 from vvcd.field.driver import Clock
 from vvcd.field.fleet import Fleet
 from vvcd.service import tags
 from vvcd.service.background import InThread
 from vvcd.service.bookkeeper import Bookkeeper
-from vvcd.service.calendar import OFF_DAY, Calendar, is_off_day
 from vvcd.service.journal import Journal
 from vvcd.service.monitor.describe import describe, voltage_profile
 from vvcd.service.monitor.profile import Profile

@@ -8,9 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from vvcd.errors import InputError, StillHeldError, VvcdError
+from vvcd.evidence.calendar import local_calendar
 from vvcd.field.fleet import Fleet
 from vvcd.service.binding import load_station
-from vvcd.service.calendar import local_calendar
 from vvcd.service.cycle import Cycle
 from vvcd.service.events import Entry
 from vvcd.service.home import Home
@@ -20,7 +20,6 @@ from vvcd.service.host.notify import Notifier
 from vvcd.service.host.signals import stop_on_signals
 from vvcd.service.host.unit_user import refuse_root
 from vvcd.service.journal import Journal
-from vvcd.service.monitor.history import History
 from vvcd.service.monitor.latest import Latest
 from vvcd.service.monitor.metrics import Metrics
 from vvcd.service.monitor.published import Published
@@ -28,6 +27,7 @@ from vvcd.service.monitor.web import WebServer
 from vvcd.service.operator import orders
 from vvcd.service.operator.orders import Order
 from vvcd.service.operator.scada import Scada
+from vvcd.service.recording.recording import Recording
 from vvcd.service.release import (
     COMMAND_PATIENCE_S,
     LONGEST_S,
@@ -70,13 +70,14 @@ async def run_daemon(site: Site, *, speed: float = 1.0, stop: asyncio.Event | No
         stack.push_async_callback(fleet.close)
         calendar = local_calendar(speed)
         cycle = Cycle(station, fleet, journal, clock, speed=speed, offload=True, calendar=calendar)
-        history = stack.enter_context(closing(History(folders.state_dir, speed)))
-        control = ControlTask(site, cycle, journal, speed, history, home)
+        recording = Recording(folders.state_dir, site.service.record_max_mb, speed, calendar)
+        stack.callback(recording.close)
+        control = ControlTask(site, cycle, journal, speed, recording, home)
         if control.scada:
             await stack.enter_async_context(control.scada.serving())
         await home.serve(control.answer)
         stack.enter_context(
-            web.serving(lambda: control.published, control.metrics.text, history.document)
+            web.serving(lambda: control.published, control.metrics.text, recording.history.document)
         )
         log.info(
             f"Started. The status page is at http://{site.http.listen}/",
@@ -99,10 +100,10 @@ class ControlTask:
         cycle: Cycle,
         journal: Journal,
         speed: float,
-        history: History | None = None,
+        recording: Recording | None = None,
         home: Home | None = None,
     ) -> None:
-        self._site, self._speed, self._history = site, speed, history
+        self._site, self._speed, self._recording = site, speed, recording
         self._cycle, self._journal, self._home = cycle, journal, home
         self._wake = asyncio.Event()
         self._requests: deque[tuple[Order | Edit, str, asyncio.Future[list[Event]]]] = deque()
@@ -251,6 +252,7 @@ class ControlTask:
             cycle_at_s=self._cycle_at_s,
             progress_at_s=time.monotonic(),
         )
-        if self._history:
-            self._history.add(self.published.status)
+        if self._recording:
+            self._recording.add(self.published.status, self._cycle.view)
+            self._cycle.suspect(self._recording.watch.suspects)
         self._notifier.status(self.published.status.summary)

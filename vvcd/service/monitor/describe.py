@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from vvcd.control.controller import Controller, View
 from vvcd.control.snapshot import head_kva
 from vvcd.control.station import BAND_TOLERANCE_PU
-from vvcd.service.calendar import OFF_DAY
+from vvcd.evidence.calendar import OFF_DAY
 from vvcd.service.monitor.devices import describe_device
 from vvcd.service.monitor.profile import Profile, node_voltage
 from vvcd.service.monitor.status import Counts, DeviceStatus, Estimate, Status

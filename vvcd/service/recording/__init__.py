@@ -1,0 +1,1 @@
+"""Filling the lasting record from the daemon's cycles."""
