@@ -22,7 +22,7 @@ class Spread(NamedTuple):
 
 # Loads, as shares of their present kW.
 ZONE_KW, ZONE_KVAR = Spread(0.2, 0.08, 0.08), Spread(0.08, 0, 0.03)
-PHASE_KW, FEEDER_KVAR = Spread(0.05, 0.02, 0.02), Spread(0.08, 0.02, 0.02)
+PHASE_KW, FEEDER_KVAR = Spread(0.05, 0.02, 0.02), Spread(0.04, 0.02, 0.02)
 CUSTOMER_KVA = 20  # a zone of this size strays by 1.4 times as much, and a smaller one by more
 WITHIN_ZONE = 0.3  # of each load's nameplate, against the others of its zone
 UNBALANCE_PU = Spread(0.003, 0, 0.001)  # of the source

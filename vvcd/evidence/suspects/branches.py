@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array
 
 from vvcd.control.station import Station
-from vvcd.grid.model import GROUND, Feeder, Ints, Phasors
+from vvcd.grid.model import GROUND, Feeder, Floats, Ints, Phasors
 
 MOST_BRANCHES = 150  # of each kind: those with the most drop
 LEAST_DROP_PU = 3e-4  # at peak. Several times as much would still not show
@@ -35,7 +35,7 @@ class Span(NamedTuple):
 class Stamps:
     """Small admittances, each among a few nodes."""
 
-    def __init__(self, stamps: Sequence[tuple[Ints, Phasors]]) -> None:
+    def __init__(self, stamps: Sequence[tuple[Ints, Phasors | Floats]]) -> None:
         self._nodes = np.concatenate([np.zeros(0, np.intp), *(nodes for nodes, _ in stamps)])
         self._starts = np.cumsum([0, *(len(nodes) for nodes, _ in stamps)])
         self._all = block_diag([np.zeros((0, 0)), *(each for _, each in stamps)], format="csr")

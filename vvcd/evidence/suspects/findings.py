@@ -66,6 +66,10 @@ def describe(station: Station, hypothesis: Hypothesis, size: float) -> str:
             return f"{element} gives no vars, or next to none, when it is closed."
         case "no_vars":
             return f"{element} gives only about {1 - size:.0%} of its vars."
+        case "power_factor":
+            kva = station.network.load_kva.sum()
+            was, now = (np.cos(np.angle(each)) for each in (kva, kva + 1j * size * kva.real))
+            return f"The loads' power factor is about {now:.2f}, not {was:.2f} as on record."
         case "missing_pv":
             place = nodes[0] if len(nodes) == 1 else element.removeprefix("bus.")
             return f"About {size:,.0f} kW of PV at or near {place} is not in the model."

@@ -13,24 +13,25 @@ from vvcd.grid.model import Floats, Ints
 from vvcd.grid.zones import buses_of
 from vvcd.site import Device
 
-Cause = Literal["impedance", "phase", "no_vars", "missing_pv", "pt_ratio", "ct_ratio", "tap_offset"]
+Cause = Literal["impedance", "phase", "no_vars", "missing_pv", "pt_ratio", "ct_ratio", "tap_offset", "power_factor"]
 
 
 class Size(NamedTuple):
-    """How large such an error may be: a normal distribution, cut off at both ends."""
+    """How large such an error may be: a normal distribution, with parts cut away."""
 
     mean: float
     deviation: float
+    slight: float  # less than this, either way, is no error
     least: float = -np.inf
-    most: float = np.inf
 
 
-MORE_IMPEDANCE = Size(0.5, 1.5, -1)  # as a share of the record's
-ALL_OF_IT = Size(1, 0.2)  # of a lateral's load, which is not quite known
-LOST_VARS = Size(1, 0.3, 0)  # a share of the bank; a blown fuse takes a third
-PT_RATIO, CT_RATIO = Size(0, 0.03), Size(0, 0.5)  # as shares
-TAP_STEPS = Size(0, 4)
-MISSING_PV = 0.2  # its deviation, as a share of the feeder's peak
+MORE_IMPEDANCE = Size(0.5, 1.5, 0.3, -1)  # as a share of the record's
+ALL_OF_IT = Size(1, 0.2, 0.5, 0)  # of a lateral's load, which is not quite known
+LOST_VARS = Size(1, 0.3, 0.25, 0)  # a share of the bank; a blown fuse takes a third
+PT_RATIO, CT_RATIO = Size(0, 0.03, 0.007), Size(0, 0.5, 0.05)  # as shares
+TAP_STEPS = Size(0, 4, 0.5)
+LOAD_VARS = Size(0, 0.2, 0.1)  # in kvar for each kW
+MISSING_PV = Size(0, 0.2, 0.01, 0)  # as a share of the feeder's peak
 
 
 class Hypothesis(NamedTuple):
@@ -132,6 +133,17 @@ class Capacitors:
         return moment.by_currents(Stamps(stamps).currents(moment.volts))
 
 
+class PowerFactor:
+    """All loads draw more vars, or fewer. A bank that never switches can look the same."""
+
+    def __init__(self, station: Station) -> None:
+        self.hypotheses = [Hypothesis("load.*", "power_factor", LOAD_VARS)]
+        self._kvar = csr_array(1j * station.network.load_kva.real[None])
+
+    def patterns(self, moment: Moment) -> Floats:
+        return moment.load * moment.by_powers(self._kvar)
+
+
 class MissingSolar:
     """It has the sun that the inverters show. Places are spread over the feeder's zones."""
 
@@ -145,14 +157,14 @@ class MissingSolar:
         for number in np.unique(bus[served]):
             nodes = tuple(np.flatnonzero((bus == number) & feeder.served).tolist())
             places += [nodes, *((node,) for node in nodes if len(nodes) == 3)]
-        size = Size(0, MISSING_PV * float(station.network.peak_kva), 0)
+        size = Size(*(share * float(station.network.peak_kva) for share in MISSING_PV))
         self.hypotheses = [
             Hypothesis(
                 f"bus.{feeder.nodes[at[0]].rpartition('.')[0]}", "missing_pv", size, nodes=at
             )
             for at in places
         ]
-        self._shares = Stamps([(np.array(at), np.eye(len(at), dtype=complex) / len(at)) for at in places])
+        self._shares = Stamps([(np.array(at), np.eye(len(at)) / len(at)) for at in places])
 
     def patterns(self, moment: Moment) -> Floats:
         per_kw = moment.sun * moment.volts / np.abs(moment.volts).clip(1e-9) ** 2
@@ -199,7 +211,7 @@ def families(
 ) -> Iterator[Family]:
     """`telling` are the spans whose impedance matters, and `kept` the readings looked at."""
     yield from (Impedances(station, telling), Phases(station, spans), Capacitors(station))
-    yield from (MissingSolar(station), Ratios(station, kept), TapOffsets(station))
+    yield from (PowerFactor(station), MissingSolar(station), Ratios(station, kept), TapOffsets(station))
 
 
 def _elements(station: Station) -> dict[str, str]:

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr, logsumexp, ndtr
 
 from vvcd.evidence.suspects.allowances import Allowed
 from vvcd.evidence.suspects.hypotheses import Hypothesis
 from vvcd.grid.model import Floats
 
-CONVINCING = 20  # the odds against "nothing more is wrong" at which a suspect is named
+CONVINCING = 2  # the odds against "nothing more is wrong" at which a suspect is named
 RIVAL = 100  # and the odds against another explanation at which that is dropped
 MOST_RIVALS, MOST_ERRORS = 3, 5
 LINEAR_ERROR = 0.1  # the share of a large error's pattern that a linear model gets wrong
@@ -38,59 +38,79 @@ def explanations(
     intervals: Sequence[Observed], hypotheses: Sequence[Hypothesis]
 ) -> Iterator[list[Weighed]]:
     """For each error in turn, the likeliest hypothesis and then those that fit nearly as well."""
-    error, lasting, patterns = _whitened(intervals)
-    factors = cho_factor(lasting @ lasting.T + np.eye(len(lasting)))
-    # Both times the inverse of the readings' covariance.
-    weighed_error, weighed = (
-        rows - cho_solve(factors, lasting @ rows.T).T @ lasting for rows in (error, patterns)
-    )
+    left = _Unexplained(*_whitened(intervals))
+    prior = _Sizes(*np.array([each.size for each in hypotheses]).T)
+    # Beforehand one error is as likely as none, and each cause as likely as another.
     counts = Counter(each.cause for each in hypotheses)
     log_prior = -np.log([len(counts) * counts[each.cause] for each in hypotheses])
-    mean, deviation, least, most = np.array([each.size for each in hypotheses]).T
-    keys, unreliable = [each[:2] for each in hypotheses], 0.0
+    claims = [(each.element, each.cause) for each in hypotheses]
     for _ in range(MOST_ERRORS):
-        weight, pull = np.vecdot(patterns, weighed).clip(0), patterns @ weighed_error
-        explained = pull**2 / (weight + deviation**-2)
-        # Where the readings scatter by more than is allowed for, each counts for less.
-        scatter = max((error @ weighed_error - explained.max()) / len(error), 1)
-        precision = weight / scatter + deviation**-2
-        size = (pull / scatter + mean / deviation**2) / precision
-        log_odds = log_prior + (precision * size**2 - (mean / deviation) ** 2) / 2
-        log_odds += (
-            _log_within(size, precision**-0.5, least, most) - np.log(precision * deviation**2) / 2
-        )
-        log_odds -= _log_within(mean, deviation, least, most) + unreliable
+        fitted, log_factor, explained = left.weigh(prior)
+        log_odds = log_prior + log_factor
         if logsumexp(log_odds) < np.log(CONVINCING):
             return
         order = np.argsort(-log_odds).tolist()
-        best, firsts = order[0], {keys[i]: i for i in order[::-1]}
-        # What the best leaves of each other's evidence tells a rival from a second error.
-        shared = patterns @ weighed[best] / (weight[best] + deviation[best] ** -2)
-        left = (pull - shared * pull[best]) ** 2 / (weight + deviation**-2)
-        slack = np.log(RIVAL) + LINEAR_ERROR**2 * explained[best] / scatter / 2
-        rivals = [
-            i
-            for i in order[1:]
-            if firsts[keys[i]] == i
-            and log_odds[i] > log_odds[best] - slack
-            and left[i] < explained[i] / 2
-        ]
+        best, best_of = order[0], {claims[i]: i for i in order[::-1]}
+        unsure = LINEAR_ERROR**2 * explained[best] / 2
+        left.allow(best, fitted.mean[best], prior.deviation[best])
+        is_rival = left.weigh(prior)[2] < explained / 2  # and not a second error
+        is_rival &= log_odds > log_odds[best] - np.log(RIVAL) - unsure
+        rivals = [i for i in order[1:] if is_rival[i] and best_of[claims[i]] == i]
         named = [best, *rivals[:MOST_RIVALS]]
-        yield [Weighed(i, size[i], precision[i] ** -0.5, log_odds[i]) for i in named]
-        unreliable += LINEAR_ERROR**2 * explained[best] / scatter / 2
-        weighed_error = weighed_error - weighed[best] * size[best]
-        error = error - patterns[best] * size[best]
-        weighed_error -= (
-            weighed[best]
-            * (patterns[best] @ weighed_error)
-            / (weight[best] + deviation[best] ** -2)
+        yield [Weighed(i, fitted.mean[i], fitted.deviation[i], log_odds[i]) for i in named]
+        log_prior -= unsure
+        log_prior[[claim in {claims[i] for i in named} for claim in claims]] = -np.inf
+
+
+class _Sizes(NamedTuple):
+    """The `Size` of each hypothesis."""
+
+    mean: Floats
+    deviation: Floats
+    slight: Floats
+    least: Floats
+
+    @property
+    def log_share(self) -> Floats:
+        """Of the whole normal distribution, what is not cut away."""
+        above = log_ndtr((self.mean - self.slight) / self.deviation)
+        to, since = (ndtr((end - self.mean) / self.deviation) for end in (-self.slight, self.least))
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.logaddexp(above, np.log((to - since).clip(0))))
+
+
+class _Unexplained:
+    """The readings' errors, and each pattern, beyond what the allowances can make of them."""
+
+    def __init__(self, error: Floats, lasting: Floats, patterns: Floats) -> None:
+        factors = cho_factor(lasting @ lasting.T + np.eye(len(lasting)))
+        self._error, self._patterns = error, patterns
+        # The same, times the inverse of the readings' covariance.
+        self._weighed_error, self._weighed = (
+            rows - cho_solve(factors, lasting @ rows.T).T @ lasting for rows in (error, patterns)
         )
-        weighed = weighed - np.outer(shared, weighed[best])
-        log_prior[[key in {keys[i] for i in named} for key in keys]] = -np.inf
 
+    def weigh(self, prior: _Sizes) -> tuple[_Sizes, Floats, Floats]:
+        """Each hypothesis's size, its log Bayes factor, and the chi-squared that it takes off."""
+        weight = np.vecdot(self._patterns, self._weighed).clip(0)
+        pull, known = self._patterns @ self._weighed_error, prior.deviation**-2
+        explained = pull**2 / (weight + known)
+        # Where the readings scatter by more than is allowed for, each counts for less.
+        scatter = max((self._error @ self._weighed_error - explained.max()) / len(self._error), 1)
+        precision = weight / scatter + known
+        size = (pull / scatter + prior.mean * known) / precision
+        fitted = prior._replace(mean=size, deviation=precision**-0.5)
+        log_factor = (precision * size**2 - known * prior.mean**2 - np.log(precision / known)) / 2
+        return fitted, log_factor + fitted.log_share - prior.log_share, explained / scatter
 
-def _log_within(mean: Floats, deviation: Floats, least: Floats, most: Floats) -> Floats:
-    return np.asarray(log_ndtr((mean - least) / deviation) + log_ndtr((most - mean) / deviation))
+    def allow(self, hypothesis: int, size: float, deviation: float) -> None:
+        """Take it for true, and make its size one more allowance."""
+        pattern, weighed = self._patterns[hypothesis], self._weighed[hypothesis].copy()
+        self._error = self._error - size * pattern
+        self._weighed_error = self._weighed_error - size * weighed
+        gain = weighed / (pattern @ weighed + deviation**-2)
+        self._weighed_error -= gain * (weighed @ self._error)
+        self._weighed -= np.outer(self._patterns @ weighed, gain)
 
 
 def _whitened(intervals: Sequence[Observed]) -> tuple[Floats, Floats, Floats]:
