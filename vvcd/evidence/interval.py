@@ -23,6 +23,7 @@ class Summary(NamedTuple):
     control_s: float = 0
     seen_s: float = 0  # in which vvcd had an estimate
     outside_s: float = 0  # and in which that had a node out of band
+    on_off_days: bool = False
     reduction: bool = False
     switched: str = "[]"  # in JSON: the lines that were out of their normal position
     head_kw: float | None = None
@@ -118,6 +119,16 @@ class Interval(NamedTuple):
     layout: Layout
     devices: Devices
     readings: Readings | None = None  # None while the switches' positions were in doubt
+
+
+class Notice(NamedTuple):
+    """An alarm or an order. The journal has them too, but does not keep them for years."""
+
+    unix_s: float
+    calendar_s: float
+    kind: str  # of alarm, or "order"
+    subject: str  # of an alarm; or who gave the order
+    message: str
 
 
 class Batch(NamedTuple):

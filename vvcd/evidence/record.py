@@ -1,4 +1,4 @@
-"""The lasting record: one SQLite file with the intervals, and the page's last minutes.
+"""The lasting record: one SQLite file with the intervals, the notices, and the page's last minutes.
 
 Each call opens the file anew and holds it briefly. So a reader does not keep the daemon from
 writing, and a file that was deleted is simply made again.
@@ -15,13 +15,14 @@ from math import inf
 from pathlib import Path
 
 from vvcd.errors import VvcdError
-from vvcd.evidence.interval import Batch, Devices, Interval, Layout, Readings, Summary
+from vvcd.evidence.interval import Batch, Devices, Interval, Layout, Notice, Readings, Summary
 from vvcd.evidence.minute import Minute, as_intervals, minutes_in, read_history
 from vvcd.evidence.packing import Packing
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"vvcr")
 KEPT_MINUTES = 2 * 24 * 60  # the page shows half of them; the rest allow for restarts
+KEPT_NOTICES = 100_000
 BATCH = 1000  # intervals that are read at a time
 PRUNED = 48  # and deleted
 BUSY_S = 5
@@ -36,9 +37,19 @@ PRAGMA user_version = {FORMAT};
 CREATE TABLE layouts (id INTEGER PRIMARY KEY, digest BLOB UNIQUE, json TEXT);
 CREATE TABLE intervals (id INTEGER PRIMARY KEY, {", ".join(Summary._fields)}, layout, devices);
 CREATE TABLE readings (id INTEGER PRIMARY KEY, packed BLOB);
+CREATE TABLE notices (id INTEGER PRIMARY KEY, {", ".join(Notice._fields)});
 CREATE TABLE minutes (id INTEGER PRIMARY KEY, json BLOB);
 COMMIT;
 """
+# Each table, and how many rows it keeps in that turn. The suspects need two days of readings.
+_PRUNED_IN_TURN = (
+    ("readings", 600),
+    ("notices", 10_000),
+    ("intervals", 600),
+    ("readings", 0),
+    ("notices", 0),
+    ("minutes", 0),
+)
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
 
@@ -54,8 +65,13 @@ class Record:
     def __init__(self, state_dir: Path, max_mb: float = inf) -> None:
         self.path, self._max_bytes = state_dir / "record.sqlite", max_mb * 2**20
 
-    def write(self, intervals: Sequence[Interval], minutes: Sequence[Minute] = ()) -> None:
-        """One that is written again replaces itself."""
+    def write(
+        self,
+        intervals: Sequence[Interval],
+        minutes: Sequence[Minute] = (),
+        notices: Sequence[Notice] = (),
+    ) -> None:
+        """An interval or a minute that is written again replaces itself."""
         with self._open("rwc") as db, db:
             layouts = {it: _layout_id(db, it) for it in {each.layout for each in intervals}}
             packings = {it: (Packing.of_devices(it), Packing.of_readings(it)) for it in layouts}
@@ -68,6 +84,7 @@ class Record:
                     db.execute("REPLACE INTO readings VALUES (?, ?)", (key, packed))
             rows = [(_key(minute.unix_s), minute.to_json()) for minute in minutes]
             db.executemany("REPLACE INTO minutes VALUES (?, ?)", rows)
+            db.executemany("INSERT INTO notices VALUES (NULL, ?, ?, ?, ?, ?)", notices)
             self._prune(db)
 
     def carry_over(self, history: Path) -> None:
@@ -104,6 +121,11 @@ class Record:
                 return
             first = rows[-1][0] + 1
 
+    def notices(self, since_s: float = -inf, until_s: float = inf) -> list[Notice]:
+        select = "SELECT * FROM notices WHERE unix_s >= ? AND unix_s < ?"
+        with self._open("rw") as db:
+            return [Notice(*row[1:]) for row in db.execute(select, (since_s, until_s))]
+
     def layouts(self, since_s: float = -inf, until_s: float = inf) -> list[Layout]:
         select = "SELECT DISTINCT layout FROM intervals WHERE id >= ? AND id < ?"
         with self._open("rw") as db:
@@ -121,19 +143,20 @@ class Record:
         return [] if first is None else list(self.batches(first / 1e6, until_s, True))
 
     def _prune(self, db: sqlite3.Connection) -> None:
-        """Past the cap the oldest readings go, which are most of the size; then whole intervals."""
+        """Past the cap the oldest readings go first, as they are most of the size."""
+        too_old = "SELECT id FROM minutes ORDER BY id DESC LIMIT 1 OFFSET ?"
+        db.execute(f"DELETE FROM minutes WHERE id <= ({too_old})", (KEPT_MINUTES,))
         db.execute(
-            "DELETE FROM minutes WHERE id <= "
-            "(SELECT id FROM minutes ORDER BY id DESC LIMIT 1 OFFSET ?)",
-            (KEPT_MINUTES,),
+            "DELETE FROM notices WHERE id <= (SELECT max(id) FROM notices) - ?", (KEPT_NOTICES,)
         )
         limit = self._max_bytes / _pragma(db, "page_size")
-        for table, spared in ("readings", KEPT_MINUTES // 5), ("intervals", 0), ("readings", 0):
-            oldest = f"DELETE FROM {table} WHERE id IN (SELECT id FROM {table} LIMIT {PRUNED})"
+        for table, spared in _PRUNED_IN_TURN:
             while _pragma(db, "page_count") - _pragma(db, "freelist_count") > limit:
-                if db.execute(f"SELECT count(*) FROM {table}").fetchone()[0] <= spared:
+                if not db.execute(f"SELECT 1 FROM {table} LIMIT 1 OFFSET {spared}").fetchone():
                     break
-                db.execute(oldest)
+                db.execute(
+                    f"DELETE FROM {table} WHERE id IN (SELECT id FROM {table} LIMIT {PRUNED})"
+                )
 
     @contextmanager
     def _open(self, mode: str) -> Iterator[sqlite3.Connection]:

@@ -253,6 +253,6 @@ class ControlTask:
             progress_at_s=time.monotonic(),
         )
         if self._recording:
-            self._recording.add(self.published.status, self._cycle.view)
+            self._recording.add(self.published.status, self._cycle.view, events)
             self._cycle.suspect(self._recording.watch.suspects)
         self._notifier.status(self.published.status.summary)

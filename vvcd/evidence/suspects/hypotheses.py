@@ -13,7 +13,16 @@ from vvcd.grid.model import Floats, Ints
 from vvcd.grid.zones import buses_of
 from vvcd.site import Device
 
-Cause = Literal["impedance", "phase", "no_vars", "missing_pv", "pt_ratio", "ct_ratio", "tap_offset", "power_factor"]
+Cause = Literal[
+    "impedance",
+    "phase",
+    "no_vars",
+    "missing_pv",
+    "pt_ratio",
+    "ct_ratio",
+    "tap_offset",
+    "power_factor",
+]
 
 
 class Size(NamedTuple):
@@ -211,7 +220,12 @@ def families(
 ) -> Iterator[Family]:
     """`telling` are the spans whose impedance matters, and `kept` the readings looked at."""
     yield from (Impedances(station, telling), Phases(station, spans), Capacitors(station))
-    yield from (PowerFactor(station), MissingSolar(station), Ratios(station, kept), TapOffsets(station))
+    yield from (
+        PowerFactor(station),
+        MissingSolar(station),
+        Ratios(station, kept),
+        TapOffsets(station),
+    )
 
 
 def _elements(station: Station) -> dict[str, str]:

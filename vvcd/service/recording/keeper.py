@@ -7,12 +7,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from vvcd.evidence.interval import Interval
+from vvcd.evidence.interval import Interval, Notice
 from vvcd.evidence.minute import Minute
 from vvcd.evidence.record import DamagedRecordError, Record, RecordError
 from vvcd.service.host.logs import log
 
-MOST_WAITING = 24 * 60  # minutes, and intervals, while the record cannot be written
+MOST_WAITING = 24 * 60  # of each kind, while the record cannot be written
 CLOSE_S = 2  # how long a stop waits for the disk
 SPARED_BYTES = 32 * 2**20  # of the disk, for the journal, without which control stops
 
@@ -25,17 +25,20 @@ class Keeper:
         self._lock = threading.Lock()  # never held while the disk is used
         self._minutes: dict[float, Minute] = {}
         self._intervals: dict[float, Interval] = {}
+        self._notices: list[Notice] = []
         self._fault, self._closing = "", False
         self._wake = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="record", daemon=True)
         self._thread.start()
 
-    def put(self, item: Minute | Interval) -> None:
+    def put(self, item: Minute | Interval | Notice) -> None:
         with self._lock:
             if isinstance(item, Minute):
                 _queue(self._minutes, item.unix_s, item)
-            else:
+            elif isinstance(item, Interval):
                 _queue(self._intervals, item.summary.unix_s, item)
+            elif len(self._notices) < MOST_WAITING:
+                self._notices.append(item)
         self._wake.set()
 
     def minutes(self, since_s: float) -> list[Minute]:
@@ -84,9 +87,11 @@ class Keeper:
             history.unlink()
         with self._lock:
             intervals, minutes = dict(self._intervals), dict(self._minutes)
-        if intervals or minutes:
-            self.record.write(list(intervals.values()), list(minutes.values()))
+            notices = list(self._notices)
+        if intervals or minutes or notices:
+            self.record.write(list(intervals.values()), list(minutes.values()), notices)
         with self._lock:
+            del self._notices[: len(notices)]
             self._intervals = {
                 k: v for k, v in self._intervals.items() if v is not intervals.get(k)
             }

@@ -75,7 +75,7 @@ class Tally:
 
         switched, ended = json.dumps(sorted(station.moved)), None
         first = Summary(unix_s, calendar_s, 0, mode, self._speed, switched=switched)
-        first = first._replace(reduction=station.is_lowered)
+        first = first._replace(on_off_days=status.on_off_days, reduction=station.is_lowered)
         if not (self._open and self._open.takes(first, self._layout)):
             ended = self.so_far
             if calendar_s % INTERVAL_S <= lasted_s and ended and not self._open_has(calendar_s):

@@ -1,0 +1,1 @@
+"""`vvcd report`: the record added up, as a page, as JSON and as CSV."""
