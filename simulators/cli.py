@@ -16,6 +16,7 @@ import typer
 from vvcd.cli.app import SiteFile, new_app
 from vvcd.cli.init import DEFAULT_PORT
 from vvcd.errors import InputError, suggest
+from vvcd.textfile import check_writable
 
 from .options import (
     MAX_SPEED,
@@ -31,7 +32,6 @@ from .options import (
     Start,
     Step,
     check_range,
-    check_writable,
     tell,
     with_picks,
 )

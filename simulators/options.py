@@ -3,7 +3,6 @@
 import functools
 import inspect
 import math
-import os
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -122,23 +121,3 @@ def check_range(option: str, value: float, low: float, high: float) -> float:
     if not low <= value <= high:
         raise InputError(f"{option} {value:g}: give a number from {low:.3g} to {high:g}.")
     return value
-
-
-def check_writable(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
-    """Fail now and not after the run, and leave the files as they are."""
-    taken = {path.resolve() for path in inputs if path}
-    for path in filter(None, outputs):
-        if path.resolve() in taken:
-            raise InputError(f"{path}: this run already uses that file. Choose another name.")
-        taken.add(path.resolve())
-        try:
-            if not os.path.lexists(path):
-                path.touch()
-                path.unlink()
-            elif not path.is_fifo():
-                path.open("a").close()
-        except OSError as error:
-            raise InputError(
-                f"{path}: cannot write it: {error.strerror}. Name a file in a folder that exists "
-                "and that you may write."
-            ) from None

@@ -1,12 +1,15 @@
-"""Read text as people save it: any byte-order mark, UTF-16, or a Windows code page."""
+"""Users' files. Text is read as people save it: any byte-order mark, UTF-16, or a code page."""
 
 import codecs
+import os
 import re
 import tomllib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
-from vvcd.errors import InputError
+from vvcd.errors import InputError, VvcdError
 
 _BINARY = re.compile(r"[\x01-\x08]")
 _MARKS = (
@@ -52,3 +55,32 @@ def read_toml(path: Path) -> dict[str, Any]:
         if "escape" in str(error).lower() or "hex" in str(error).lower():
             mend = "Write a Windows path with / or inside 'single quotes'."
         raise InputError(f"{path}: {error}. {mend}") from None
+
+
+def check_writable(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Fail now and not after the run, and leave the files as they are."""
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"{path}: this run already uses that file. Choose another name.")
+        taken.add(path.resolve())
+        try:
+            if not os.path.lexists(path):
+                path.touch()
+                path.unlink()
+            elif not path.is_fifo():
+                path.open("a").close()
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot write it: {error.strerror}. Name a file in a folder that exists "
+                "and that you may write."
+            ) from None
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[BinaryIO]:
+    try:
+        with path.open("wb") as file:
+            yield file
+    except OSError as error:
+        raise VvcdError(f"{path}: cannot write it: {error.strerror}.") from None

@@ -14,6 +14,8 @@ from tests.processes import until
 from tests.released.survey import CURVES, RELEASES, SET_POINTS
 from tests.support import ROOT
 from vvcd import load_site
+from vvcd.evidence.record import Record
+from vvcd.evidence.report.totals import Totals
 from vvcd.service.journal import Journal
 from vvcd.service.monitor.history import History
 from vvcd.values import Command, Curve
@@ -102,3 +104,6 @@ def test_every_minute_of_its_history_is_shown(tmp_path):
     with closing(History(tmp_path, clock=lambda: written[-1]["unix_s"] + 60)) as history:
         shown = json.loads(json.dumps(until(lambda: history.document()["minutes"])))
     assert [{key: minute[key] for key in written[0]} for minute in shown] == written
+    assert [path.name for path in tmp_path.iterdir()] == ["record.sqlite"]
+    totals = Totals(Record(tmp_path).batches())
+    assert totals.total("control_s") == 60 * sum(minute["in_control"] for minute in written)

@@ -13,6 +13,7 @@ from vvcd.cli.group import group
 from vvcd.cli.init import init
 from vvcd.cli.powerflow import powerflow
 from vvcd.cli.probe import probe
+from vvcd.cli.report import report
 from vvcd.cli.savings import savings
 
 app = new_app("Volt/Var control for feeders with a lot of solar.")
@@ -25,6 +26,7 @@ for command in (
     operate.run,
     operate.status,
     operate.log,
+    report,
     operate.mode,
     operate.switch,
     operate.release,

@@ -18,7 +18,7 @@ from vvcd.cli.asking import (
     show_events,
     socket_of,
 )
-from vvcd.cli.times import unix_s
+from vvcd.cli.times import period_s
 from vvcd.errors import InputError, VvcdError, suggest
 from vvcd.escaping import jsonable, printable, to_json
 from vvcd.service.events import Entry, Query, entries_in
@@ -85,10 +85,7 @@ def log(
     kinds = "order", *get_args(EventKind), *get_args(AlarmKind)
     if wrong := next((each for each in kind or () if each not in kinds), None):
         raise InputError(f'--kind "{printable(wrong)}" is unknown. {suggest(wrong, kinds)}')
-    since_s = None if since is None else unix_s(since, "--since")
-    until_s = None if until is None else unix_s(until, "--until", is_end=True)
-    if since_s and until_s and until_s < since_s:
-        raise InputError(f'--until "{until}" is before --since "{since}". Exchange them.')
+    since_s, until_s = period_s(since, until)
     query, count = (
         Query(since_s, until_s, kind or (), device),
         count or (None if since or until else 40),

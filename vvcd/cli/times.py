@@ -49,3 +49,11 @@ def unix_s(text: str, option: str, is_end: bool = False) -> float:
         f'{option} "{typed}" is no time. Write it as 14:30, 2026-03-01, "2026-03-01 14:30", or 2h '
         "for two hours ago."
     )
+
+
+def period_s(since: str | None, until: str | None) -> tuple[float | None, float | None]:
+    since_s = None if since is None else unix_s(since, "--since")
+    until_s = None if until is None else unix_s(until, "--until", is_end=True)
+    if since_s and until_s and until_s < since_s:
+        raise InputError(f'--until "{until}" is before --since "{since}". Exchange them.')
+    return since_s, until_s

@@ -1,8 +1,11 @@
 """What the record keeps of each five minutes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from vvcd.control.station import Station
 from vvcd.grid.model import Floats
@@ -138,3 +141,10 @@ class Batch(NamedTuple):
     layout: Layout
     devices: Devices
     readings: Readings | None  # if they were asked for; a row is NaN where there are none
+
+
+def matched(values: Floats, names: Sequence[str], wanted: Sequence[str]) -> Floats:
+    """Columns by `names`, as columns by `wanted`. They are NaN for a name that is not there."""
+    places = {name: i for i, name in enumerate(names)}
+    padded = np.column_stack([values, np.full(len(values), np.nan)])
+    return padded[:, [places.get(name, -1) for name in wanted]]

@@ -82,8 +82,9 @@ class Record:
                 if readings:
                     packed = of_readings.pack(readings)
                     db.execute("REPLACE INTO readings VALUES (?, ?)", (key, packed))
-            rows = [(_key(minute.unix_s), minute.to_json()) for minute in minutes]
-            db.executemany("REPLACE INTO minutes VALUES (?, ?)", rows)
+            for minute in minutes:  # any later ones were kept before the clock was set back
+                db.execute("DELETE FROM minutes WHERE id >= ?", (key := _key(minute.unix_s),))
+                db.execute("INSERT INTO minutes VALUES (?, ?)", (key, minute.to_json()))
             db.executemany("INSERT INTO notices VALUES (NULL, ?, ?, ?, ?, ?)", notices)
             self._prune(db)
 

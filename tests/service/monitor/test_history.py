@@ -1,14 +1,15 @@
-import os
+import sqlite3
+import threading
 from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 
-from tests.processes import until
 from tests.service.reports import MARKUP, report
-from vvcd.service.monitor import history as module
-from vvcd.service.monitor.history import MAX_LINES, MINUTES, History
+from vvcd.evidence.record import Record
+from vvcd.service.monitor.history import MINUTES, History
+from vvcd.service.recording import keeper
 
 DAY_S = 86_400
 
@@ -51,56 +52,58 @@ def test_a_minute_keeps_its_extremes_and_every_alarm(tmp_path, clock):
 
 
 @pytest.mark.parametrize("speed", [1, 60])
-def test_a_day_of_the_daemons_clock_survives_restarts_in_a_bounded_file(tmp_path, clock, speed):
-    for minutes in (10, 2 * MINUTES + 10, 10):
+def test_a_day_of_the_daemons_clock_survives_restarts(tmp_path, clock, speed):
+    for minutes in (MINUTES, 10):
         with opened(tmp_path, clock, speed) as history:
             run(history, clock, minutes, 60 / speed)
-    assert len((tmp_path / "history.jsonl").read_bytes().splitlines()) <= MAX_LINES
     assert len(kept(tmp_path, clock, speed)) == MINUTES
     clock.now_s += DAY_S / speed / 4
     assert len(kept(tmp_path, clock, speed)) == MINUTES * 3 / 4
 
 
-def test_a_running_daemon_cuts_its_file_back(tmp_path, clock, monkeypatch):
-    monkeypatch.setattr(module, "MINUTES", 2)
-    monkeypatch.setattr(module, "MAX_LINES", 4)
-    path, sizes = tmp_path / "history.jsonl", []
+def test_a_restart_within_a_minute_leaves_a_gap(tmp_path, clock):
+    for _ in range(2):
+        with opened(tmp_path, clock) as history:
+            run(history, clock, 2, 10)
+        clock.now_s += 15
+    spans = [(m["unix_s"] % 60, m["until_unix_s"] % 60) for m in kept(tmp_path, clock)]
+    assert spans == [(0, 10), (35, 45)]
+
+
+def test_a_damaged_record_is_set_aside_and_a_new_one_begun(tmp_path, clock):
+    (tmp_path / "record.sqlite").write_bytes(rubbish := b"\xff" * 5000)
+    with opened(tmp_path, clock) as history:
+        run(history, clock, 3)
+    assert len(kept(tmp_path, clock)) == 3
+    assert [path.read_bytes() for path in tmp_path.glob("record-damaged-*")] == [rubbish]
+
+
+def test_the_record_of_a_later_release_is_left_as_it_is(tmp_path, clock):
     with opened(tmp_path, clock) as history:
         run(history, clock, 1)
-        for _ in range(6):
-            ended = str(clock.now_s - 60)
-            run(history, clock, 1)
-            until(lambda ended=ended: path.exists() and ended in path.read_text())
-            sizes.append(path.read_text().count("\n"))
-    assert sizes == [1, 2, 3, 4, 2, 3]
-
-
-def test_damage_costs_only_the_damaged_lines(tmp_path, clock):
-    with opened(tmp_path, clock) as history:
-        run(history, clock, 4)
-    path = tmp_path / "history.jsonl"
-    lines = path.read_bytes().splitlines(keepends=True)
-    rubbish = b"\0\xff\n[]\n" + lines[1].replace(b"0.98", b"NaN")
-    path.write_bytes(lines[0] + rubbish + lines[2] + lines[3][:40])
-    with opened(tmp_path, clock) as history:
-        run(history, clock, 1)
-    assert [m["unix_s"] % DAY_S for m in kept(tmp_path, clock)] == [0, 120, 240]
-
-
-def test_a_file_that_cannot_be_written_leaves_the_history_in_memory(tmp_path, clock):
-    (tmp_path / "history.jsonl").mkdir()
+    with closing(sqlite3.connect(path := tmp_path / "record.sqlite")) as db:
+        db.execute("PRAGMA user_version = 2")
+    before = path.read_bytes()
     with opened(tmp_path, clock) as history:
         run(history, clock, 5)
-    assert len(history.document()["minutes"]) == 5
+    assert len(history.document()["minutes"]) == 5 and path.read_bytes() == before
+
+
+def test_a_nearly_full_disk_is_left_to_the_journal(tmp_path, clock, monkeypatch):
+    monkeypatch.setattr(keeper, "SPARED_BYTES", 2**60)
+    with opened(tmp_path, clock) as history:
+        run(history, clock, 5)
+    assert len(history.document()["minutes"]) == 5 and not list(tmp_path.iterdir())
 
 
 def test_a_disk_that_hangs_holds_nothing_up(tmp_path, clock, monkeypatch):
-    monkeypatch.setattr(module, "CLOSE_S", 0.01)
-    os.mkfifo(tmp_path / "history.jsonl")
+    monkeypatch.setattr(keeper, "CLOSE_S", 0.01)
+    monkeypatch.setattr(Record, "write", lambda *_: mended.wait())
+    mended = threading.Event()
     with opened(tmp_path, clock) as history:
         run(history, clock, 5)
     assert len(history.document()["minutes"]) == 5
-    (tmp_path / "history.jsonl").write_bytes(b"")  # lets the thread end
+    mended.set()
 
 
 def test_after_the_clock_is_set_back_time_runs_one_way(tmp_path, clock):

@@ -49,7 +49,13 @@ def timeline(totals: Totals, control: Control) -> Figure:
         (rest_s, GREY, "running, not in control"),
     ):
         if seconds.sum() > 0.001 * bins["seconds"].sum():
-            bars(modes, below, below := np.minimum(below + 100 * seconds / width_s, 100), colour, label)
+            bars(
+                modes,
+                below,
+                below := np.minimum(below + 100 * seconds / width_s, 100),
+                colour,
+                label,
+            )
     modes.set(title="Mode", ylabel="%", ylim=(0, 100))
     bars(volts, bins["lowest_pu"], bins["highest_pu"], "#9fb4c7")
     for limit_pu in control.v_min_pu, control.v_max_pu:

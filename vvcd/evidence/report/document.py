@@ -120,7 +120,9 @@ def _steppers(totals: Totals) -> list[Document]:
             "ordered_steps": each.ordered_steps,
             "most_in_a_day": max(each.by_day.values(), default=0),
             "advised_steps": each.advised_steps if each.advised_s else None,
-            "advised_above": round(each.advised_above / each.advised_s, 2) if each.advised_s else None,
+            "advised_above": round(each.advised_above / each.advised_s, 2)
+            if each.advised_s
+            else None,
         }
         for name, each in totals.steppers.items()
     ]

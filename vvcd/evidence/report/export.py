@@ -31,7 +31,9 @@ def write_csv(file: BinaryIO, layouts: Sequence[Layout], batches: Iterable[Batch
     powers = [label for label in labels if label not in set(voltages)]
     groups = dict.fromkeys(_BY_STEPPER, steppers) | {"curtailed_kwh": inverters}
     names = [(prefix, name) for prefix, each in groups.items() for name in each]
-    names += [(prefix, n) for each in (voltages, powers) for prefix in ("read", "model") for n in each]
+    names += [
+        (prefix, n) for each in (voltages, powers) for prefix in ("read", "model") for n in each
+    ]
     (header,) = _lines([[*_TEXTS, *_NUMBERS, *(f"{prefix}.{name}" for prefix, name in names)]])
     file.write(b"\xef\xbb\xbf" * (not header.isascii()) + header + b"\r\n")  # a mark for Excel
     for summaries, layout, devices, readings in batches:
@@ -41,7 +43,13 @@ def write_csv(file: BinaryIO, layouts: Sequence[Layout], batches: Iterable[Batch
         columns["on"] = on_or_off(columns)
         times = columns["calendar_s"].astype(np.int64).astype("datetime64[s]").astype(str).tolist()
         texts = (
-            [time.replace("T", " "), it.mode, _node(it.lowest_node), _node(it.highest_node), _switched(it.switched)]
+            [
+                time.replace("T", " "),
+                it.mode,
+                _node(it.lowest_node),
+                _node(it.highest_node),
+                _switched(it.switched),
+            ]
             for time, it in zip(times, summaries, strict=True)
         )
         parts = [_lines(texts), *(_cells(columns[k][:, None], d) for k, d in _NUMBERS.items())]

@@ -33,7 +33,10 @@ class Place:
     highest_pu: float | None = None
 
     def note(self, pu: float) -> None:
-        self.lowest_pu, self.highest_pu = min(self.lowest_pu or pu, pu), max(self.highest_pu or pu, pu)
+        self.lowest_pu, self.highest_pu = (
+            min(self.lowest_pu or pu, pu),
+            max(self.highest_pu or pu, pu),
+        )
 
 
 @dataclass
@@ -56,7 +59,8 @@ class Totals:
         self.curtailed_kwh: dict[str, float] = defaultdict(float)  # by inverter
         parts = [self._add(batch) for batch in batches]
         self.columns: dict[str, NDArray[Any]] = {
-            key: np.concatenate([part[key] for part in parts]) for key in (parts[0] if parts else ())
+            key: np.concatenate([part[key] for part in parts])
+            for key in (parts[0] if parts else ())
         }
 
     def total(self, key: str, *modes: str) -> float:
@@ -72,7 +76,9 @@ class Totals:
         starts, which = np.unique(columns["calendar_s"] // width_s, return_inverse=True)
         sums = {key: columns[key] for key in ("seconds", "control_s", "seen_s", "outside_s")}
         sums |= {key: columns[key] for key in ("steps", "curtailed_kwh")}
-        sums |= {mode: columns["seconds"] * (columns["mode"] == mode) for mode in ("advisory", "off day")}
+        sums |= {
+            mode: columns["seconds"] * (columns["mode"] == mode) for mode in ("advisory", "off day")
+        }
         bins = {key: np.bincount(which, values).astype(float) for key, values in sums.items()}
         for key, extreme in ("lowest_pu", np.fmin), ("highest_pu", np.fmax):
             bins[key] = np.full(len(starts), np.nan)
@@ -115,7 +121,10 @@ class Totals:
         return columns | {"steps": np.nansum(devices.steps, axis=1)}
 
     def _add_places(self, summary: Summary) -> None:
-        extremes = (summary.lowest_node, summary.lowest_pu), (summary.highest_node, summary.highest_pu)
+        extremes = (
+            (summary.lowest_node, summary.lowest_pu),
+            (summary.highest_node, summary.highest_pu),
+        )
         for node, pu in extremes:
             if node and pu:
                 self.places[node.rpartition(".")[0]].note(pu)

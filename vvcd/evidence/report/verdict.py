@@ -75,13 +75,17 @@ def _saving(report: Document) -> str:
 
 
 def _wear(report: Document) -> str:
-    steps, ordered = (sum(it[key] for it in report["steppers"]) for key in ("steps", "ordered_steps"))
+    steps, ordered = (
+        sum(it[key] for it in report["steppers"]) for key in ("steps", "ordered_steps")
+    )
     text = f"Taps and capacitors took {counted(steps, 'step')}"
     text += f", {ordered:,} of them on vvcd's pulse" * bool(steps)
     curtailed = "No solar energy was curtailed."
     if kwh := report["curtailed_kwh"]:
         share = percent(kwh, kwh + report["pv_kwh"])
-        curtailed = f"About {kwh:,.{int(kwh < 10)}f} kWh of solar energy was curtailed, {share} of it."
+        curtailed = (
+            f"About {kwh:,.{int(kwh < 10)}f} kWh of solar energy was curtailed, {share} of it."
+        )
     return f"{text}. {curtailed}" if report["steppers"] else curtailed
 
 

@@ -38,7 +38,7 @@ class Stamps:
     def __init__(self, stamps: Sequence[tuple[Ints, Phasors | Floats]]) -> None:
         self._nodes = np.concatenate([np.zeros(0, np.intp), *(nodes for nodes, _ in stamps)])
         self._starts = np.cumsum([0, *(len(nodes) for nodes, _ in stamps)])
-        self._all = block_diag([np.zeros((0, 0)), *(each for _, each in stamps)], format="csr")
+        self._all: Any = block_diag([np.zeros((0, 0)), *(each for _, each in stamps)], format="csr")
 
     def currents(self, volts: Phasors) -> Any:
         """A sparse row for each: what it draws at the nodes."""

@@ -11,6 +11,7 @@ from vvcd.evidence.suspects.hypotheses import Hypothesis
 from vvcd.evidence.suspects.odds import Observed, Weighed
 from vvcd.grid.estimate.fit import Fit
 from vvcd.grid.model import Floats, Ints
+from vvcd.pages.words import counted
 from vvcd.values import Suspect
 
 NEXT_TO_NONE = 0.2  # of a bank's vars
@@ -78,8 +79,8 @@ def describe(station: Station, hypothesis: Hypothesis, size: float) -> str:
             way = "high" if size > 0 else "low"
             return f"{device} reads its {what} {abs(size):.1%} too {way}."
         case "tap_offset":
-            way = "above" if size > 0 else "below"
-            return f"{element} stands {abs(size):.1f} steps {way} the position that it reports."
+            steps, way = counted(round(abs(size)), "step"), "above" if size > 0 else "below"
+            return f"{element} stands {steps} {way} the position that it reports."
 
 
 def _clearest(

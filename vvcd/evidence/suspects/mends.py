@@ -38,8 +38,8 @@ def mend_for(dss: Any, station: Station, finding: Finding) -> Mend:
             return Mend(IF_SO, _solar(station, hypothesis.nodes, size))
         case "pt_ratio":
             assert device
-            ratio = device.pt_ratio / (1 + size)
-            return Mend(f"Check its sensor and its ratio. pt_ratio = {ratio:.4g} under {label(device)} would fit.")
+            fitting = f"pt_ratio = {device.pt_ratio / (1 + size):.4g} under {label(device)}"
+            return Mend(f"Check its sensor and its ratio: {fitting} would fit.")
         case "ct_ratio":
             assert isinstance(device, Meter)
             return Mend(f"Check its CTs, and ct_ratio and the signs under {label(device)}.")
@@ -60,7 +60,7 @@ def _line(dss: Any, times: float, resistance_only: bool) -> str:
 
     # Giving one matrix makes OpenDSS forget the units of the others, so all are given.
     r, x, c = triangle(line.RMatrix(), times), triangle(line.XMatrix()), triangle(line.CMatrix())
-    units = dss.Properties.Value("units") if dss.Circuit.SetActiveElement(f"line.{line.Name()}") >= 0 else "none"
+    units = line.Units().name.lower()
     return f"{edit} rmatrix=[{r}] xmatrix=[{x}] cmatrix=[{c}] units={units}"
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vvcd.control.station import Station
-from vvcd.evidence.interval import Batch, Layout, Summary
+from vvcd.evidence.interval import Batch, Layout, Summary, matched
 from vvcd.grid.estimate.estimator import Measurements
 from vvcd.grid.model import Floats, Ints
 from vvcd.grid.switching import Configuration
@@ -32,26 +32,20 @@ def states_in(station: Station, batches: Sequence[Batch]) -> Iterator[State]:
     for summaries, then, _, readings in batches:
         assert readings
         as_reported = readings.measured * np.divide(then.units, then.ratios)
-        measured = _matched(as_reported, then.labels, now.labels) * np.divide(now.ratios, now.units)
-        beyond = _matched(readings.beyond_model, then.labels, now.labels)
+        measured = matched(as_reported, then.labels, now.labels) * np.divide(now.ratios, now.units)
+        beyond = matched(readings.beyond_model, then.labels, now.labels)
         kw, kvar = np.full((2, len(summaries), len(feeder.inverters)), np.nan)
         for whole, shares in (kw, readings.kw), (kvar, readings.kvar):
-            listed = _matched(shares * then.ratings_kva, then.inverters, now.inverters)
+            listed = matched(shares * then.ratings_kva, then.inverters, now.inverters)
             whole[:, list(station.inverters.values())] = listed
         positions = np.tile(np.where(is_fixed, feeder.positions, np.nan), (len(summaries), 1))
-        listed = _matched(readings.position, then.steppers, now.steppers)
+        listed = matched(readings.position, then.steppers, now.steppers)
         positions[:, list(station.steppers.values())] = listed
         for i, summary in enumerate(summaries):
             if not np.isnan(measured[i, : station.sensors.voltage_count]).all():
                 yield State(
                     summary, Measurements(measured[i], kw[i], kvar[i], positions[i]), beyond[i]
                 )
-
-
-def _matched(values: Floats, names: Sequence[str], wanted: Sequence[str]) -> Floats:
-    places = {name: i for i, name in enumerate(names)}
-    padded = np.column_stack([values, np.full(len(values), np.nan)])
-    return padded[:, [places.get(name, -1) for name in wanted]]
 
 
 def telling_readings(station: Station, states: Sequence[State]) -> Ints:

@@ -99,6 +99,7 @@ class Keeper:
 
 
 def _queue(waiting: dict[float, T], key: float, item: T) -> None:
+    waiting.pop(key, None)  # so that they stay in the order in which they came
     waiting[key] = item
     if len(waiting) > MOST_WAITING:
         del waiting[next(iter(waiting))]
