@@ -2,10 +2,12 @@
 
 It reads each CSV file in the shared folder's `loads`, or in the one that VVCD_LOADS names. They
 have `time` (ISO, by the local clock), `load_kw` and perhaps `temperature`; docs/figures.md names
-the sources.
+the sources. A file's name up to its first hyphen is its source.
 """
 
 import os
+from itertools import product
+from math import ceil
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,7 @@ from tests.support import SHARED
 from vvcd.evidence.savings import measure
 
 LENGTHS = (14, 28, 56, 96)
-STARTS = 40  # for each series, length and schedule
+STARTS = 160  # for each source, length and schedule
 SCHEDULES = {
     "every other day": lambda days, rng: days % 2,
     "two on, two off": lambda days, rng: days // 2 % 2,
@@ -29,13 +31,12 @@ def read(path):
     return cells[:, 0].astype("datetime64[s]"), *cells[:, 1:].astype(float).T
 
 
-def trials(series, length, schedule):
+def trials(series, length, schedule, count, rng):
     """For each start: whether a saving of 0 is covered, whether 2% is, and half the width."""
     times, load_kw, *weather = series
     day = (times - times[0]).astype("timedelta64[D]").astype(int)
-    rng = np.random.default_rng(length)
     starts = np.arange(day.max() + 2 - length)
-    for start in rng.permutation(starts)[:STARTS]:
+    for start in rng.permutation(starts)[:count]:
         rows = (day >= start) & (day < start + length)
         on = schedule(np.arange(length), rng)[day[rows] - start]
         false, true = (
@@ -58,21 +59,26 @@ def run():
     folder = Path(os.environ.get("VVCD_LOADS", SHARED / "loads"))
     loads = {path.stem: read(path) for path in sorted(folder.glob("*.csv"))}
     assert loads, f"No load series in {folder}."
-    results = {
-        (name, plan, length): np.reshape(list(trials(series, length, schedule)), (-1, 3))
-        for name, series in loads.items()
-        for plan, schedule in SCHEDULES.items()
-        for length in LENGTHS
-    }
+    sources = {}
+    for name in loads:
+        sources.setdefault(name.split("-")[0], []).append(name)
+    results, rng = {}, np.random.default_rng(1)
+    for names, plan, length in product(sources.values(), SCHEDULES, LENGTHS):
+        for name in names:
+            found = trials(loads[name], length, SCHEDULES[plan], ceil(STARTS / len(names)), rng)
+            results[name, plan, length] = np.reshape(list(found), (-1, 3))
 
     def pooled(names, plans, length):
         return np.vstack([results[name, plan, length] for name in names for plan in plans])
 
     def cell(found):
-        return f"{covered(found)}; ±{np.median(found[:, 2]):.2f}" if len(found) else "too few"
+        return f"{covered(found)}; ±{np.median(found[:, 2]):.2f}" if len(found) else "-"
 
     lengths, first = [f"{length} days" for length in LENGTHS], list(SCHEDULES)[:1]
     by_plan = [[p, *(cell(pooled(loads, [p], n)) for n in LENGTHS)] for p in SCHEDULES]
-    by_load = [[s, *(cell(pooled([s], first, n)) for n in LENGTHS)] for s in loads]
-    tables = table(["all series", *lengths], by_plan), table([*first, *lengths], by_load)
+    by_source = [
+        [f"{source} ({len(names)})", *(cell(pooled(names, first, n)) for n in LENGTHS)]
+        for source, names in sources.items()
+    ]
+    tables = table(["all series", *lengths], by_plan), table([*first, *lengths], by_source)
     return "\n\n".join(tables)
