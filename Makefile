@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo dev test lint figures vm-test
+.PHONY: demo dev test lint dashboard figures vm-test
 
 demo: $(VENV)/.run
 	@$(BIN)/vvcd-sim demo
@@ -17,6 +17,10 @@ lint: dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+dashboard:
+	cd tests/deploy/grafana && npm install --no-package-lock --ignore-scripts --no-audit --no-fund --prefer-offline --loglevel=error
+	node tests/deploy/grafana/check.mjs deploy/grafana/dashboard.json
 
 figures: dev
 	$(BIN)/python -m tests.benchmarks

@@ -51,6 +51,12 @@ def test_the_panels_tile_the_page_and_follow_the_variables():
     assert all(query.count("vvcd_") == query.count('site="$site"') for query in QUERIES)
 
 
+def test_the_dashboard_opens_on_the_provisioned_data_source():
+    current = DASHBOARD["templating"]["list"][0]["current"]
+    provisioned = (ROOT / "deploy" / "grafana" / "datasource.yml").read_text()
+    assert f"name: {current['text']}\n    uid: {current['value']}\n" in provisioned
+
+
 def test_prometheus_scrapes_the_daemon_and_every_query_has_data(substation, tmp_path):
     program, port = tool("prometheus"), substation.spare_port
     config = shutil.copytree(PROMETHEUS, tmp_path / "prometheus") / "prometheus.yml"
