@@ -1,6 +1,6 @@
 """A page in Chromium, which can reach nothing but loopback."""
 
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from playwright.sync_api import expect, sync_playwright
 
@@ -23,23 +23,35 @@ PIXELS = """([id, name]) => {
 
 
 @contextmanager
-def browser_page():
-    """It fails on any script error, refused resource or request to elsewhere."""
-    chromium = tool("chromium")
-    faults, origins = [], set()
+def chromium():
+    """While it is open, this thread can run no other event loop."""
+    program = tool("chromium")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
-            executable_path=chromium,
+            executable_path=program,
             args=["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-lcd-text"],
         )
-        page = browser.new_page(viewport=DESKTOP, timezone_id="UTC")
+        yield browser
+        browser.close()
+
+
+@contextmanager
+def page_in(browser):
+    """It fails on any script error, refused resource or request to elsewhere."""
+    faults, origins = [], set()
+    with closing(browser.new_page(viewport=DESKTOP, timezone_id="UTC")) as page:
         page.on("pageerror", faults.append)
         page.on("console", lambda m: "Content Security" in m.text and faults.append(m.text))
         page.on("request", lambda request: origins.add(request.url.split("/")[2]))
         yield page
-        browser.close()
     assert not faults
     assert len(origins) == 1
+
+
+@contextmanager
+def browser_page():
+    with chromium() as browser, page_in(browser) as page:
+        yield page
 
 
 def pixels(page, canvas, colour):

@@ -60,7 +60,11 @@ class Alarms:
                 self._seen[key] = alarm, since_s, last_s, raised
             elif raised:
                 events.append(Event("cleared", f"Cleared: {alarm.message}", _data(alarm)))
-        self.active = tuple(alarm for alarm, _, _, raised in self._seen.values() if raised)
+        self.active = tuple(
+            alarm if last_s == now_s else alarm._replace(message=f"Earlier: {alarm.message}")
+            for alarm, _, last_s, raised in self._seen.values()
+            if raised
+        )
         return events
 
 
@@ -121,8 +125,8 @@ def curves_spent(station: Station, authority: Authority, ledger: Ledger) -> Iter
         "curves_spent",
         "",
         f"vvcd cannot steer {len(names)} of {len(station.inverters)} inverters, which have had "
-        f"all their curves for the hour or the day: {some(names)}. Of these, "
-        f"{len(names) - dropped} keep their last curve, and {dropped} are on their own control.",
+        f"all their curves for the hour or the day: {some(names)}. That leaves "
+        f"{len(names) - dropped} on their last curve, and {dropped} on their own control.",
     )
 
 

@@ -121,6 +121,28 @@ export function onPoint(canvas, point) {
   canvas.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && point(null));
 }
 
+// The keyboard's way to point: the arrows go through `list()`, Page Up and Down by a tenth of it, and
+// Home and End to its ends. `point` gets the item after `pointed()`, and null as the focus leaves.
+export function onKeys(canvas, list, pointed, point) {
+  canvas.addEventListener("keydown", (event) => {
+    if (event.shiftKey || event.altKey || event.ctrlKey || event.metaKey) return;
+    const items = list();
+    const [all, tenth] = [items.length, Math.ceil(items.length / 10)];
+    const step = { ArrowRight: 1, ArrowLeft: -1, PageDown: tenth, PageUp: -tenth, End: all, Home: -all }[event.key];
+    if (!step) return;
+    event.preventDefault();
+    const at = items.indexOf(pointed());
+    point(items[Math.min(Math.max((at < 0 && step < 0 ? all : at) + step, 0), all - 1)]);
+  });
+  // Its note is read aloud only while the chart has the focus.
+  const note = document.getElementById(canvas.getAttribute("aria-describedby"));
+  canvas.addEventListener("focus", () => (note.ariaLive = "polite"));
+  canvas.addEventListener("blur", () => {
+    note.ariaLive = "off";
+    point(null);
+  });
+}
+
 export function addTo(lists, key, item) {
   if (!lists.has(key)) lists.set(key, []);
   lists.get(key).push(item);

@@ -1,12 +1,14 @@
 // The last 24 hours: one panel above another, on one time axis.
 
-import { Sheet, extent, grid, nearest, onPoint, scale, voltageGrid } from "./canvas.js";
-import { $, age, clock, number, signed, words } from "./text.js";
+import { Sheet, extent, grid, nearest, onKeys, onPoint, scale, voltageGrid } from "./canvas.js";
+import { isStepper } from "./states.js";
+import { $, age, clock, number, say, signed, words } from "./text.js";
 
 const HOUR_S = 3600;
 const SPANS_H = [1, 3, 6, 12, 24]; // a young history takes the shortest that holds it
 const TICKS_H = [1 / 6, 0.25, 0.5, 1, 2, 3, 6, 12];
 const COLOURS = ["a", "b", "c", "d", "e", "f", "g", "soft"];
+const THINNEST = 3; // pixels for anything in a lane, however short
 const ROW = 18; // pixels for a line of text, or a lane
 
 let seen = null;
@@ -21,28 +23,28 @@ export function showHistory(now = seen) {
   const canvas = $("history");
   x = scale(now_s - (spanH * HOUR_S) / status.speed, now_s, 50, canvas.clientWidth - 4);
 
-  const [panels, lanes] = [listPanels(), listLanes()];
+  const [panels, lanes, runs] = [listPanels(), listLanes(), unbroken()];
+  if (runs.length > 1) lanes.splice(1, 0, ["not running", "stopped"]);
   const tall = panels.reduce((sum, panel) => sum + panel.tall + ROW + 12, 0) + (lanes.length + 1) * ROW + 6;
   canvas.style.height = `${tall}px`;
   const sheet = new Sheet(canvas);
-  const runs = unbroken();
   let top = 0;
   for (const panel of panels) {
     drawPanel(sheet, panel, runs, top);
     top += ROW + panel.tall + 12;
   }
-  lanes.forEach((lane, row) => drawLane(sheet, lane, runs, top + row * ROW));
+  drawLanes(sheet, lanes, runs, top);
   drawTimes(sheet, spanH);
 
   const minute = pointedS && nearest(minutes, ({ unix_s }) => Math.abs(unix_s - pointedS));
   if (minute) sheet.box("ink", x(minute.unix_s), ROW, 1, tall - 2 * ROW);
-  $("history-note").textContent = minute ? describe(minute) : caption(spanH);
+  say("history-note", minute ? describe(minute) : caption(spanH));
 }
 
 function listPanels() {
   const { status, history: { minutes } } = seen;
   const series = (colour, name, key) => ({ colour, name, value: (minute) => minute[key] });
-  const steppers = status.devices.filter((device) => device.steps_per_day != null);
+  const steppers = status.devices.filter(isStepper);
   const positions = steppers.map(({ name }, i) => ({
     colour: COLOURS[i % COLOURS.length],
     name,
@@ -86,10 +88,23 @@ function listLanes() {
 
 // The minutes, cut where the daemon was not running.
 function unbroken() {
-  const { status: { poll_s, speed }, history: { minutes } } = seen;
-  const gapS = Math.max((2 * Math.max(poll_s, 60) + 30) / speed, 2);
-  return split(minutes, (minute, i) => i && minute.unix_s - minutes[i - 1].unix_s > gapS);
+  const { minutes } = seen.history;
+  return split(minutes, (minute, i) => i && isStopBetween(minutes[i - 1], minute));
 }
+
+// One run has one entry for each minute, and no more than a late poll between two of them.
+function isStopBetween(before, after) {
+  const { poll_s, speed } = seen.status;
+  const minuteOf = ({ unix_s }) => Math.floor((unix_s * speed) / 60);
+  if (before.until_unix_s == null) {
+    return after.unix_s - before.unix_s > Math.max((2 * Math.max(poll_s, 60) + 30) / speed, 2);
+  }
+  const pollS = poll_s / speed;
+  return minuteOf(before) === minuteOf(after) || after.unix_s - before.until_unix_s > pollS + Math.max(pollS / 2, 2);
+}
+
+// An older release's entries do not say when they end.
+const endOf = ({ unix_s, until_unix_s }) => until_unix_s ?? unix_s + 60 / seen.status.speed;
 
 function split(items, startsAnew) {
   const parts = [[]];
@@ -132,16 +147,24 @@ function drawTitle(sheet, title, series, y) {
   }
 }
 
-function drawLane(sheet, [name, colour, holds], runs, top) {
-  const minuteS = 60 / seen.status.speed;
-  sheet.box("page", x.from, top, x.to - x.from, ROW - 2);
-  for (const part of stretches(runs, holds)) {
-    const [start, end] = [x(part[0].unix_s), Math.min(x(part.at(-1).unix_s + minuteS), x.to)];
-    sheet.box(colour, start, top, Math.max(end - start, 2), ROW - 2);
-  }
-  sheet.pen.textAlign = "left";
-  sheet.pen.fillStyle = sheet.colour("ink");
-  sheet.pen.fillText(name, x.from + 5, top + ROW / 2);
+// A stop has a lane of its own, and cuts through the others however short it was.
+function drawLanes(sheet, lanes, runs, top) {
+  const pollS = seen.status.poll_s / seen.status.speed;
+  const stops = runs.slice(1).map((run, i) => [endOf(runs[i].at(-1)), run[0].unix_s]);
+  const paint = (colour, spans, row) => {
+    for (const [startS, endS] of spans) {
+      const [start, end] = [Math.floor(x(startS)), Math.min(x(endS), x.to)];
+      sheet.box(colour, start, top + row * ROW, Math.max(end - start, THINNEST), ROW - 2);
+    }
+  };
+  lanes.forEach(([name, colour, holds], row) => {
+    paint("page", [[x.low, x.high]], row);
+    if (holds) paint(colour, stretches(runs, holds).map((part) => [part[0].unix_s, endOf(part.at(-1)) + pollS]), row);
+    paint(holds ? "page" : colour, stops, row);
+    sheet.pen.textAlign = "left";
+    sheet.pen.fillStyle = sheet.colour("ink");
+    sheet.pen.fillText(name, x.from + 5, top + (row + 0.5) * ROW);
+  });
 }
 
 // Times of day; or, under a simulator's fast clock, simulated time before now.
@@ -160,7 +183,7 @@ function drawTimes(sheet, spanH) {
 
 function caption(spanH) {
   const young = spanH < 24 ? "The axis grows to 24 hours as the history does. " : "";
-  return `${young}Point at a time for its values.`;
+  return `${young}Point at a time, or use the arrow keys.`;
 }
 
 function describe(minute) {
@@ -169,6 +192,7 @@ function describe(minute) {
   const volts = `${number(minute.lowest_pu, 3)} to ${number(minute.highest_pu, 3)} pu`;
   return [
     `${when}: ${minute.lowest_pu == null ? "not seen" : volts}`,
+    minute.in_control ? "in control" : "not in control",
     `PV ${number(minute.pv_kw)} kW, ${signed(minute.vars_kvar)} kvar`,
     minute.switched.length && `switched: ${minute.switched.join(", ")}`,
     ...Object.entries(minute.alarms).map(([kind, subject]) => words(kind) + (subject && `: ${subject}`)),
@@ -176,8 +200,12 @@ function describe(minute) {
   ].filter(Boolean).join(" · ");
 }
 
-onPoint($("history"), (event) => {
-  if (!seen) return;
-  pointedS = event && x.low + ((event.offsetX - x.from) / (x.to - x.from)) * (x.high - x.low);
-  showHistory();
-});
+function point(atS) {
+  pointedS = atS;
+  if (seen) showHistory();
+}
+
+const times = () => seen?.history.minutes.map(({ unix_s }) => unix_s) ?? [];
+
+onPoint($("history"), (event) => point(x && event && x.low + ((event.offsetX - x.from) / (x.to - x.from)) * (x.high - x.low)));
+onKeys($("history"), times, () => pointedS, point);

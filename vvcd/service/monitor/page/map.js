@@ -1,9 +1,10 @@
 // The feeder from above, coloured by voltage, with its devices and switches.
 
-import { Sheet, addTo, extent, gapTo, nearest, onPoint } from "./canvas.js";
-import { chooseInverter, chosenInverter } from "./curve.js";
+import { Sheet, addTo, extent, gapTo, nearest, onKeys, onPoint } from "./canvas.js";
+import { chooseDevice, chosenDevice, isChoosable } from "./device.js";
 import { chosenPhases } from "./profile.js";
-import { $, number, signed, stateOf, words } from "./text.js";
+import { isStepper, positionOf, stateOf, stepsToday } from "./states.js";
+import { $, counted, number, say, words } from "./text.js";
 
 const SHADES = 7; // --v1 to --v7 span the band
 const MARGIN = 26; // pixels around the feeder
@@ -36,9 +37,9 @@ export function showMap(now = seen) {
   drawLinks(sheet, buses);
   marks = listMarks(sheet);
   drawMarks(sheet);
-  drawLabels(sheet);
+  drawLabels(sheet, drawExtremes(sheet));
   if (places[pointed]) sheet.mark(places[pointed], 11, null, "ink");
-  $("map-note").textContent = places[pointed] ? describe(pointed) : caption();
+  say("map-note", places[pointed] ? describe(pointed) : caption());
   $("scale-low").textContent = seen.status.v_min_pu;
   $("scale-high").textContent = `${seen.status.v_max_pu} pu`;
   canvas.classList.toggle("zoomed", view.zoom > 1);
@@ -132,9 +133,9 @@ function listMarks({ width, height }) {
     devices,
     label: devices.map(({ name }) => name).sort()[0] + (devices.length > 1 ? ` (${devices.length})` : ""),
     fill: devices.some((d) => stateOf(d, status)[0] === "bad") ? "bad" : devices[0].dead ? "dead" : null,
-    chosen: devices.some(({ name }) => name === chosenInverter()),
+    chosen: devices.some(({ name }) => name === chosenDevice()),
   }));
-  const ofSwitches = map.switches.map((each) => {
+  const ofSwitches = (status.stalled ? [] : map.switches).map((each) => {
     const line = routeOf(each);
     const [start, end] = line.slice(line.length > 2 ? 1 : 0);
     const moved = each.closed !== each.normally_closed;
@@ -178,27 +179,50 @@ function drawMarks(sheet) {
   }
 }
 
-// The most important first, each only where it covers no mark and no other label.
-function drawLabels(sheet) {
-  const boxes = marks.map(({ place: [x, y] }) => [x - 4, y - 4, x + 4, y + 4]);
+function listExtremes() {
+  const { status: { estimate }, map: { nodes } } = seen;
+  return (estimate ? ["highest", "lowest"] : [])
+    .map((which) => ({ which, pu: estimate[which].pu, bus: nodes.bus[nodes.name.indexOf(estimate[which].node)] }))
+    .filter(({ bus }) => bus != null);
+}
+
+// A ring round the highest voltage, and one round the lowest. Gives their labels.
+function drawExtremes(sheet) {
+  return listExtremes().map(({ which, pu, bus }, i) => {
+    const [[x, y], radius] = [places[bus], 10 + 3 * i];
+    const ring = Array.from({ length: 33 }, (_, n) => [x + radius * Math.cos((n * Math.PI) / 16), y + radius * Math.sin((n * Math.PI) / 16)]);
+    sheet.lines(which, [ring], { width: 2.5 });
+    return { place: [x, y], label: `${which} ${number(pu, 3)}`, colour: which, away: radius - 4 };
+  });
+}
+
+// The most important first, each only where it covers no mark and no other label. But the
+// extremes are always named.
+function drawLabels(sheet, extremes) {
+  const around = ({ place: [x, y], away = 0 }) => [x - 4 - away, y - 4 - away, x + 4 + away, y + 4 + away];
+  const [boxes, labels] = [[...marks, ...extremes].map(around), []];
   const overlap = (a, b) => a[0] < b[2] && b[0] < a[2] && a[1] < b[3] && b[1] < a[3];
+  const isClearOf = (others) => (box) => !others.some((other) => overlap(box, other));
   const few = marks.length <= sheet.width / 40;
-  for (const mark of marks.filter((mark) => few || importance(mark) > 2)) {
-    const half = sheet.pen.measureText(mark.label).width / 2 + 3;
-    const x = Math.min(Math.max(mark.place[0], half), sheet.width - half);
-    const free = [-16, 17, -29, 30]
-      .map((offset) => [x - half, mark.place[1] + offset - 6, x + half, mark.place[1] + offset + 6])
-      .find((box) => box[1] > 0 && box[3] < sheet.height && !boxes.some((other) => overlap(box, other)));
+  for (const mark of [...extremes, ...marks.filter((mark) => few || importance(mark) > 2)]) {
+    const { place, label, away = 0 } = mark;
+    if (place[0] < 0 || place[0] > sheet.width) continue;
+    const half = sheet.pen.measureText(label).width / 2 + 3;
+    const x = Math.min(Math.max(place[0], half), sheet.width - half);
+    const choices = [-16 - away, 17 + away, -29 - away, 30 + away]
+      .map((offset) => [x - half, place[1] + offset - 6, x + half, place[1] + offset + 6])
+      .filter((box) => box[1] > 0 && box[3] < sheet.height && isClearOf(labels)(box));
+    const free = choices.find(isClearOf(boxes)) ?? (mark.colour && choices[0]);
     if (!free) continue;
-    boxes.push(free);
-    sheet.text(mark.fill === "bad" ? "bad" : mark.moved ? "warn" : "soft", "center", mark.label, x, free[1] + 6);
+    labels.push(free);
+    sheet.text(mark.colour ?? (mark.fill === "bad" ? "bad" : mark.moved ? "warn" : "soft"), "center", label, x, free[1] + 6);
   }
 }
 
 function caption() {
   const how = seen.map.diagram ? "Not to scale. " : "";
   const crowd = seen.map.devices.length > CROWD && view.zoom === 1;
-  return `${how}${crowd ? "Zoom in to see the inverters." : "Point at a bus, or click an inverter."}`;
+  return `${how}${crowd ? "Zoom in to see the inverters." : "Point at a bus, or click a device; or use the arrow keys and Enter."}`;
 }
 
 function describe(bus) {
@@ -209,15 +233,31 @@ function describe(bus) {
     .map((node) => `${nodes.phase[node].toUpperCase()} ${number(pu[node], 3)}`);
   const dead = !here.some((node) => nodes.live[node]);
   const names = new Set(devices.filter(([, at]) => at === bus).map(([name]) => name));
-  const device = (d) =>
-    `${words(d.kind)} ${d.name}${d.position == null ? "" : ` at ${signed(d.position)}`}, ${stateOf(d, status)[1]}`;
+  const stepped = (d) =>
+    isStepper(d) && d.position != null ? `, ${positionOf(d, d.position)}, ${counted(stepsToday(d), "step")} in 24 h` : "";
+  const device = (d) => `${words(d.kind)} ${d.name}${stepped(d)}, ${stateOf(d, status)[1]}`;
   return [
     `${buses.name[bus]}: ${dead ? "dead" : volts.length ? `${volts.join(", ")} pu` : "no estimate"}`,
-    ...switches
+    ...listExtremes().filter((each) => each.bus === bus).map(({ which }) => `the ${which} voltage`),
+    ...(status.stalled ? [] : switches)
       .filter(({ ends }) => ends[1] === bus)
       .map(({ name, closed }) => `switch ${name}, ${closed ? "closed" : "open"}`),
     ...status.devices.filter(({ name }) => names.has(name)).map(device),
   ].join(" · ");
+}
+
+// Several devices may share a mark or a bus: each choice takes the next.
+function chooseAmong(shown) {
+  const names = shown.flatMap(({ devices = [] }) => devices.filter(isChoosable).map(({ name }) => name));
+  if (!names.length) return;
+  chooseDevice(names[(names.indexOf(chosenDevice()) + 1) % names.length]);
+  if ($("facts").getBoundingClientRect().top > innerHeight) $("facts").scrollIntoView({ block: "nearest" });
+}
+
+// The buses that have something on them, from left to right.
+function markedBuses() {
+  const buses = new Set(seen ? [...marks, ...listExtremes()].map(({ bus }) => bus) : []);
+  return [...buses].sort((one, other) => places[one][0] - places[other][0] || places[one][1] - places[other][1]);
 }
 
 const markAt = (event) =>
@@ -247,10 +287,19 @@ onPoint(canvas, (event) => {
   pointed = event && (markAt(event)?.bus ?? nearest(places.keys(), (bus) => gapTo(event, places[bus])));
   if (dragging || pointed !== was) showMap();
 });
-canvas.addEventListener("click", (event) => {
-  const mark = markAt(event);
-  if (mark?.kind === "inverter") chooseInverter(mark.devices[0].name);
+onKeys(canvas, markedBuses, () => pointed, (bus) => {
+  pointed = bus;
+  if (seen) showMap();
 });
+canvas.addEventListener("keydown", ({ key, shiftKey }) => {
+  if (key === "Enter") chooseAmong(marks.filter(({ bus }) => bus === pointed));
+  const way = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] }[key];
+  if (!(way && shiftKey && view.zoom > 1)) return;
+  view.x += (way[0] * LONGEST_STEP) / view.zoom;
+  view.y += (way[1] * LONGEST_STEP) / view.zoom;
+  showMap();
+});
+canvas.addEventListener("click", (event) => chooseAmong([markAt(event) ?? {}]));
 canvas.addEventListener("dblclick", (event) => zoomAt(event, 2));
 canvas.addEventListener("wheel", (event) => {
   if (!event.ctrlKey) return; // a plain wheel scrolls the page; a pinch on a touchpad comes with Ctrl

@@ -1,7 +1,7 @@
 // The voltage along the feeder: a line from each node to the one that feeds it.
 
-import { Sheet, addTo, extent, gapTo, nearest, onPoint, scale, ticks, voltageGrid } from "./canvas.js";
-import { $, number } from "./text.js";
+import { Sheet, addTo, extent, gapTo, nearest, onKeys, onPoint, scale, ticks, voltageGrid } from "./canvas.js";
+import { $, number, say } from "./text.js";
 
 let seen = null;
 let drawn = []; // [node, [x, y]]
@@ -37,12 +37,12 @@ export function showProfile(now = seen) {
 
   const marked = drawn.find(([node]) => node === pointed);
   if (marked) sheet.mark(marked[1], 5, null, "ink");
-  $("profile-note").textContent = marked ? describe(pointed) : caption(banded.length);
+  say("profile-note", marked ? describe(pointed) : caption(banded.length));
 }
 
 const caption = (count) =>
   count
-    ? `${number(count)} estimated nodes. Point at one for its name.`
+    ? `${number(count)} estimated nodes. Point at one, or use the arrow keys.`
     : "There is no estimate to draw.";
 
 function describe(node) {
@@ -51,8 +51,13 @@ function describe(node) {
   return `${name[node]}: ${number(seen.pu[node], 4)} pu, ${where}`;
 }
 
-onPoint($("profile"), (event) => {
+function point(node) {
   const was = pointed;
-  pointed = event && nearest(drawn, ([, place]) => gapTo(event, place))?.[0];
+  pointed = node;
   if (seen && pointed !== was) showProfile();
-});
+}
+
+const outwards = () => drawn.toSorted(([, one], [, other]) => one[0] - other[0]).map(([node]) => node);
+
+onPoint($("profile"), (event) => point(event && nearest(drawn, ([, place]) => gapTo(event, place))?.[0]));
+onKeys($("profile"), outwards, () => pointed, point);

@@ -1,7 +1,8 @@
-// The lists: taps and capacitors, switches, decisions and devices.
+// The lists: taps and capacitors, switches, suspects, decisions and devices.
 
-import { chooseInverter } from "./curve.js";
-import { $, age, clock, make, number, signed, stateOf, words } from "./text.js";
+import { chooseDevice, isChoosable } from "./device.js";
+import { advice, doing, inVolts, isAdvising, isStepper, movedBy, order, positionOf, stateOf, stepsToday } from "./states.js";
+import { $, age, clock, fill, make, number, say, words } from "./text.js";
 
 const NEARLY_SPENT = 0.8; // of a step budget, as in the alert rules
 let rows = 50; // devices drawn; those in trouble come first
@@ -11,47 +12,43 @@ export function showMoreDevices() {
 }
 
 function budget(used, allowed) {
+  if (used == null) return make("td", "", "–");
   const share = allowed ? Math.min(used / allowed, 1) : 1;
-  const fill = make("div", share >= 1 ? "bad" : share >= NEARLY_SPENT ? "warn" : "good");
-  fill.style.width = `${100 * share}%`;
-  return make("td", "", `${number(used)} of ${allowed}`, make("div", "bar", fill));
+  const bar = make("div", share >= 1 ? "bad" : share >= NEARLY_SPENT ? "warn" : "good");
+  bar.style.width = `${100 * share}%`;
+  return make("td", "budget", `${number(used)} of ${allowed}`, make("div", "bar", bar));
 }
 
-// Of a regulator that keeps its own control.
-function setVoltage(device) {
-  const { set_voltage_v: now, own_set_voltage_v: own, advised_set_voltage_v: advised } = device;
-  if (now == null) return "";
-  const parts = [`set to ${number(now, 1)} V`];
-  if (own !== now) parts.push(`owner's ${number(own, 1)} V`);
-  if (advised == null) parts.push(`${device.set_voltages_last_day} of ${device.set_voltages_per_day} changes`);
-  else parts.push(advised === now ? "vvcd would keep that" : `vvcd would set ${number(advised, 1)} V`);
-  return make("div", "note", parts.join(", "));
-}
+const named = (device) =>
+  isChoosable(device) ? Object.assign(make("a", "", device.name), { href: "#device" }) : device.name;
 
 export function showTaps({ status }) {
-  const steppers = status.devices.filter((device) => device.steps_per_day != null);
-  const position = ({ kind, position }) => {
-    if (kind === "capacitor" && position != null) return position ? "closed" : "open";
-    return signed(position);
-  };
+  const steppers = status.devices.filter(isStepper);
   const row = (device) => {
     const [tone, state] = stateOf(device, status);
+    const set = device.set_voltage_v == null ? "" : `set to ${inVolts(device.set_voltage_v)}`;
+    const note = isAdvising(status) ? `vvcd would ${advice(device)}` : "";
     return make("tr", "",
-      make("td", "", device.name, tone === "good" ? "" : make("div", `note ${tone}`, state), setVoltage(device)),
-      make("td", "n", make("b", "", position(device))),
+      make("td", "", named(device), make("div", `note ${tone}`, tone === "good" ? "" : state), make("div", "note", set), make("div", "note", note)),
+      make("td", "n", make("b", "", positionOf(device, device.position))),
+      make("td", "n", number(status.stalled ? null : stepsToday(device))),
       budget(device.steps_last_hour, device.steps_per_hour),
       budget(device.steps_last_day, device.steps_per_day),
     );
   };
   $("steppers").hidden = !steppers.length;
-  $("taps").replaceChildren(...steppers.map(row));
+  fill($("taps"), steppers.map(row));
 }
 
 // Those that are out of their normal position, or that report it.
 export function showSwitches({ status }) {
   const moved = (each) => each.closed !== each.normally_closed;
   const listed = status.switches.filter((each) => moved(each) || each.known !== "model");
-  const how = { reported: "reported", stated: "stated by an operator", inferred: "inferred from the readings" };
+  const how = {
+    stated: "stated by an operator",
+    inferred: "inferred from the readings",
+    assumed: "assumed, as its section is live again",
+  };
   const position = (closed) => (closed ? "closed" : "open");
   const row = (each) =>
     make("tr", "",
@@ -61,8 +58,21 @@ export function showSwitches({ status }) {
       make("td", "", how[each.known] ?? each.known),
     );
   $("switching").hidden = !listed.length;
-  $("switches").replaceChildren(...listed.sort((one, other) => moved(other) - moved(one)).map(row));
+  fill($("switches"), listed.sort((one, other) => moved(other) - moved(one)).map(row));
 }
+
+export function showSuspects({ status: { suspects } }) {
+  const line = ({ element, text, rivals }) =>
+    make("li", "", make("b", "", `${element}: `), text, rivals?.length ? ` A fault of ${rivals.join(" or ")} would fit too.` : "");
+  $("model").hidden = !suspects.length;
+  fill($("suspects"), suspects.map(line));
+}
+
+const TOPICS = {
+  all: () => true,
+  moves: (entry) => movedBy(entry).length,
+  news: ({ kind }) => kind !== "decision",
+};
 
 export function showLatest({ status }) {
   const tones = { alarm: "bad", cleared: "good" };
@@ -71,19 +81,8 @@ export function showLatest({ status }) {
       make("time", "", clock(new Date(unix_s * 1000))),
       make("span", tones[kind] ?? "", message),
     );
-  const lines = status.latest.map(line).reverse();
-  $("latest").replaceChildren(...(lines.length ? lines : [make("li", "soft", "None yet.")]));
-}
-
-function linkToCurve(name) {
-  const link = Object.assign(make("a", "", name), { href: "#inverter" });
-  link.addEventListener("click", () => chooseInverter(name));
-  return link;
-}
-
-function order({ curve, setpoint_kvar, limit_kw }) {
-  const vars = curve ? "curve" : setpoint_kvar != null && `${signed(setpoint_kvar, 1)} kvar`;
-  return [vars, limit_kw != null && `at most ${number(limit_kw, 1)} kW`].filter(Boolean).join(", ") || "–";
+  const lines = status.latest.filter(TOPICS[$("topic").value]).map(line).reverse();
+  fill($("latest"), lines.length ? lines : [make("li", "soft", "None yet.")]);
 }
 
 export function showDevices({ status }) {
@@ -92,17 +91,24 @@ export function showDevices({ status }) {
   const matches = (d) => `${d.name} ${words(d.kind)} ${stateOf(d, status)[1]}`.toLowerCase().includes(wanted);
   const found = status.devices.filter(matches).sort((one, other) => urgency(one) - urgency(other));
   const since = status.cycle_age_s * status.speed;
+  const advising = isAdvising(status);
   const row = (device) =>
     make("tr", "",
-      make("td", "", device.kind === "inverter" ? linkToCurve(device.name) : device.name),
+      make("td", "", named(device)),
       make("td", "wide", words(device.kind)),
       make("td", "", make("span", ...stateOf(device, status)), make("div", "note", device.note)),
-      make("td", "n", age(device.age_s == null ? null : device.age_s + since)),
-      make("td", "n", number(device.voltage_pu, 3)),
-      ...[device.kw, device.kvar].map((value) => make("td", "n wide", number(value, 1))),
-      make("td", "n wide", order(device)),
+      make("td", "n wide", status.stalled ? "–" : age(device.age_s == null ? null : device.age_s + since)),
+      make("td", "n wide", number(device.voltage_pu, 3)),
+      make("td", "n wide", number(device.kw, 1)),
+      make("td", "n", doing(device)),
+      make("td", "", advising ? advice(device) : order(device)),
     );
-  $("devices").replaceChildren(...found.slice(0, rows).map(row));
-  $("shown").textContent = `${number(Math.min(rows, found.length))} of ${number(found.length)} shown`;
+  say("orders", advising ? "vvcd would" : "Order from vvcd");
+  fill($("devices"), found.slice(0, rows).map(row));
+  say("shown", `${number(Math.min(rows, found.length))} of ${number(found.length)} shown`);
   $("more").hidden = found.length <= rows;
+}
+
+for (const table of [$("taps"), $("devices")]) {
+  table.addEventListener("click", ({ target }) => target.matches("a") && chooseDevice(target.textContent));
 }

@@ -9,6 +9,34 @@ export function make(tag, className, ...children) {
   return element;
 }
 
+// Gives `parent` these children, keeping what it can of the old ones, and with them the focus.
+export function fill(parent, children) {
+  const focused = parent.contains(document.activeElement) && document.activeElement.closest("a");
+  const name = focused && focused.textContent;
+  patch(parent, children);
+  if (focused && !(focused.isConnected && focused.textContent === name)) {
+    [...parent.querySelectorAll("a")].find((link) => link.textContent === name)?.focus({ preventScroll: true });
+  }
+}
+
+function patch(parent, children) {
+  const olds = [...parent.childNodes];
+  children.forEach((child, i) => {
+    const old = olds[i];
+    if (!old) parent.append(child);
+    else if (old.isEqualNode(child)) return;
+    else if (old.nodeName === child.nodeName && old.className === child.className && child.hasChildNodes()) {
+      patch(old, [...child.childNodes]);
+    } else old.replaceWith(child);
+  });
+  for (const old of olds.slice(children.length)) old.remove();
+}
+
+// Text that has not changed stays selected, and is not read aloud again.
+export function say(id, text) {
+  if ($(id).textContent !== text) $(id).textContent = text;
+}
+
 export function number(value, digits = 0, signDisplay = "negative") {
   const format = { minimumFractionDigits: digits, maximumFractionDigits: digits, signDisplay };
   return value == null ? "–" : value.toLocaleString("en", format);
@@ -27,20 +55,9 @@ export function clock(date) {
   return today ? date.toLocaleTimeString("sv") : date.toLocaleString("sv");
 }
 
-export const words = (name) => name.replaceAll("_", " ");
+export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 
-// A device's tone, and its state in a word or two.
-export function stateOf(device, status) {
-  if (status.stalled) return ["warn", "not known"];
-  if (device.tag) return ["warn", "tagged"];
-  if (device.locked_out) return ["bad", "locked out"];
-  if (device.dead) return ["warn", "dead"];
-  if (!device.up) return ["bad", "down"];
-  if (device.kept_off_s) return ["warn", "moved by hand"];
-  if (device.controlled) return ["good", "controlled"];
-  if (device.closed != null) return ["", device.closed ? "closed" : "open"];
-  return [device.note ? "warn" : "", device.watch_only ? "reading" : "own control"];
-}
+export const words = (name) => name.replaceAll("_", " ");
 
 // A legend: each entry is a colour's name and its text.
 export const keys = (entries) =>
