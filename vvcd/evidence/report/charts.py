@@ -42,6 +42,7 @@ def timeline(totals: Totals, control: Control) -> Figure:
 
     rest_s = bins["seconds"] - bins["control_s"] - bins["advisory"] - bins["off day"]
     below = np.zeros(len(rest_s))
+    whole_s = np.where(bins["seconds"] >= width_s - control.poll_s, bins["seconds"], width_s)
     for seconds, colour, label in (
         (bins["control_s"], OURS, "in control"),
         (bins["advisory"], ADVICE, "advising"),
@@ -52,7 +53,7 @@ def timeline(totals: Totals, control: Control) -> Figure:
             bars(
                 modes,
                 below,
-                below := np.minimum(below + 100 * seconds / width_s, 100),
+                below := below + 100 * seconds / whole_s,
                 colour,
                 label,
             )

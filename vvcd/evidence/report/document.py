@@ -132,7 +132,7 @@ def _owners(site: Site, totals: Totals) -> list[Document]:
     owner_of = {entry.name: entry.owner for entry in site.inverter}
     owners: dict[str, dict[str, float]] = defaultdict(dict)
     for name, kwh in totals.curtailed_kwh.items():
-        if kwh > 0:
+        if round(kwh, 1) > 0:
             owners[owner_of.get(name) or name][name] = kwh
     rows: list[Document] = [
         {"owner": owner, "kwh": round(sum(each.values()), 2), "inverters": list(each)}
