@@ -42,6 +42,8 @@ FIGURES = {
     "harm": "harm.run",
     "faults": "faults.run",
     "savings": "savings.run",
+    "suspects": "suspects.run",
+    "report": "report.run",
 }
 
 
