@@ -201,7 +201,9 @@ def test_spent_curves_orders_suspects_and_an_off_day(page, show):
     expect(page.locator("#taps tr").first).to_contain_text("set to 123.0 V")
 
     suspects = (Suspect("capacitor.bank", "size", MARKUP),)
-    show(with_status(scenes.off_day, alarms=(), suspects=suspects))
+    minutes = [minute(60 * n) | {"in_control": False, "off_day": True} for n in range(-9, 0)]
+    show(with_status(scenes.off_day, alarms=(), suspects=suspects), minutes)
+    assert pixels(page, "history", "planned") > 1000
     assert headline(page) == ("good", "The feeder is in band, and today is a planned off day")
     page.click("#to-suspects")
     expect(page.locator("#suspects li")).to_contain_text("capacitor.bank: <img src=x")

@@ -77,9 +77,11 @@ function listLanes() {
   const kinds = new Set(seen.history.minutes.flatMap((minute) => Object.keys(minute.alarms)));
   const outOfBand = (minute) => minute.out_of_band || "out_of_band" in minute.alarms;
   const switched = (minute) => minute.switched.length;
+  const isOff = (minute) => minute.off_day;
   kinds.delete("out_of_band");
   return [
     ["in control", "held", (minute) => minute.in_control],
+    ...(seen.history.minutes.some(isOff) ? [["off day", "planned", isOff]] : []),
     ["out of band", "alarm", outOfBand],
     ...(seen.history.minutes.some(switched) ? [["switched", "moved", switched]] : []),
     ...[...kinds].sort().map((kind) => [`alarm: ${words(kind)}`, "alarm", (minute) => kind in minute.alarms]),
@@ -192,7 +194,7 @@ function describe(minute) {
   const volts = `${number(minute.lowest_pu, 3)} to ${number(minute.highest_pu, 3)} pu`;
   return [
     `${when}: ${minute.lowest_pu == null ? "not seen" : volts}`,
-    minute.in_control ? "in control" : "not in control",
+    minute.in_control ? "in control" : minute.off_day ? "off day" : "not in control",
     `PV ${number(minute.pv_kw)} kW, ${signed(minute.vars_kvar)} kvar`,
     minute.switched.length && `switched: ${minute.switched.join(", ")}`,
     ...Object.entries(minute.alarms).map(([kind, subject]) => words(kind) + (subject && `: ${subject}`)),
