@@ -40,6 +40,7 @@ FIGURES = {
     "towns": "yard.towns",
     "drawn": "drawn.run",
     "harm": "harm.run",
+    "hosting": "hosting.run",
     "faults": "faults.run",
     "savings": "savings.run",
     "suspects": "suspects.run",
