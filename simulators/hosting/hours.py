@@ -31,6 +31,11 @@ class Hours(NamedTuple):
 WHOLE_DAY = Hours(0, DAY_S)
 
 
+def hour_around(time_s: float) -> Hours:
+    start_s = min(max(int(time_s // 60) * 60 - 1800, 0), DAY_S - 3600)
+    return Hours(start_s, start_s + 3600)
+
+
 class Sunshine:
     """The new solar's output through a day, as a share of its kW."""
 

@@ -1,13 +1,16 @@
 """One strategy's capacity, found by studies in closed loop."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from vvcd.errors import VvcdError
+from vvcd.grid.opendss.engine import close_engine
 from vvcd.site import Site
 
 from ..days.day import Day, clock_text
@@ -21,7 +24,11 @@ from .search import largest
 from .stress import Stress, Tally
 
 JUDGED_EVERY_S = 60
-REMAINS = 0.75  # of the work, after each study: how many a search takes is not known before
+ROUGH_WARM_UP_S = 900
+# For the progress bar. How many studies a search takes is not known before.
+ROUGH_WORK, REMAINS = 0.25, 0.65  # the rough search's share; and what is left after each study
+
+Judge = Callable[[Stress], Breach | None]
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,8 @@ class Start(NamedTuple):
     """What the screen tells one strategy's search."""
 
     strategy: str
-    hours: Hours
+    hardest: Hours
+    hours: Hours  # those of the proof
     full_hours: float  # the kWh that the sun offers in them, for each kW
     screened_kw: float
     least_kw: float  # a difference that is not worth another study
@@ -73,7 +81,7 @@ class _BreachError(Exception):
 class _Watch:
     """Tallies a study, and ends it as soon as `judge` finds a breach."""
 
-    def __init__(self, limits: Limits, judge: Callable[[Stress], Breach | None]) -> None:
+    def __init__(self, limits: Limits, judge: Judge) -> None:
         self._limits, self._judge = limits, judge
         self._watched: tuple[Plant, Tally] | None = None
 
@@ -93,50 +101,71 @@ class _Watch:
 
     def close(self) -> None:
         if self._watched:
-            self._watched[0].dss.Basic.ClearAll()  # OpenDSS would keep every circuit
+            close_engine(self._watched[0].dss)
 
 
-def prove(question: Question, start: Start, progress: Progress = lambda share: None) -> Answer:
-    """Every size is a study of the same hours, judged against the one with no new solar."""
-    scores: dict[float, Summary] = {}
-    breaches: dict[float, Breach] = {}
-    notes: list[str] = []
+class _Trials:
+    """Studies of the same hours, each judged against the one with no new solar."""
 
-    def study(kw: float, site: Site, judge: Callable[[Stress], Breach | None]) -> Stress:
-        done, watch = len(scores) + len(breaches), _Watch(question.limits, judge)
-        try:
-            result = run_study(
+    def __init__(
+        self,
+        question: Question,
+        start: Start,
+        hours: Hours,
+        warm_up_s: int | None,
+        progress: Progress,
+    ) -> None:
+        self._question, self._start, self._progress = question, start, progress
+        self._run = partial(
+            run_study,
+            day=question.day,
+            strategy=start.strategy,
+            meter_error_pct=question.meter_error_pct,
+            seed=question.seed,
+            start_s=hours.start_s,
+            duration_s=hours.end_s - hours.start_s,
+            warm_up_s=warm_up_s,
+        )
+        self.scores: dict[float, Summary] = {}
+        self.breaches: dict[float, Breach] = {}
+        self._before, self.notes = self._study(0, question.site, lambda stress: None)
+
+    def search(self, guess_kw: float) -> tuple[float, float]:
+        question, least_kw = self._question, self._start.least_kw
+        return largest(self._fits, guess_kw, least_kw, question.most_kw, question.resolution)
+
+    def _fits(self, kw: float) -> bool:
+        question, offered_kwh = self._question, kw * self._start.full_hours
+        judge = partial(question.limits.breach, before=self._before, offered_kwh=offered_kwh)
+        with TemporaryDirectory(prefix="vvcd-") as folder:
+            try:
+                self._study(kw, grown_site(question.site, question.growth, kw, Path(folder)), judge)
+            except _BreachError as error:
+                self.breaches[kw] = error.args[0]
+            except VvcdError:  # the same files ran without it, so the size is the cause
+                self.breaches[kw] = Breach("voltage", "", "the power flow had no solution")
+        return kw in self.scores
+
+    def _study(self, kw: float, site: Site, judge: Judge) -> tuple[Stress, tuple[str, ...]]:
+        done = len(self.scores) + len(self.breaches)
+        with closing(_Watch(self._question.limits, judge)) as watch:
+            study = self._run(
                 site,
-                question.day,
-                strategy=start.strategy,
-                meter_error_pct=question.meter_error_pct,
-                seed=question.seed,
-                start_s=start.hours.start_s,
-                duration_s=start.hours.end_s - start.hours.start_s,
-                progress=lambda share: progress(1 - REMAINS ** (done + share)),
+                progress=lambda part: self._progress(1 - REMAINS ** (done + part)),
                 watch=watch,
             )
             stress = watch.judged()
-            scores[kw] = result.summary
-            notes.extend(() if kw else result.notes)
-            return stress
-        finally:
-            watch.close()
+            self.scores[kw] = study.summary
+        return stress, study.notes
 
-    def fits(kw: float) -> bool:
-        offered_kwh = kw * start.full_hours
-        with TemporaryDirectory(prefix="vvcd-") as folder:
-            site = grown_site(question.site, question.growth, kw, Path(folder))
-            try:
-                study(kw, site, lambda now: question.limits.breach(now, before, offered_kwh))
-            except _BreachError as error:
-                breaches[kw] = error.args[0]
-            except VvcdError:  # the same files ran without it, so the size is the cause
-                breaches[kw] = Breach("voltage", "", "the power flow had no solution")
-        return kw in scores
 
-    before = study(0, question.site, lambda stress: None)
-    kw, fails_kw = largest(
-        fits, start.screened_kw, start.least_kw, question.most_kw, question.resolution
-    )
-    return Answer(start, kw, fails_kw, scores, breaches, tuple(notes))
+def prove(question: Question, start: Start, progress: Progress = lambda share: None) -> Answer:
+    """A search on the hardest hour comes near the answer cheaply. Only the full hours prove it."""
+
+    def between(low: float, high: float) -> Progress:
+        return lambda share: progress(low + share * (high - low))
+
+    rough = _Trials(question, start, start.hardest, ROUGH_WARM_UP_S, between(0, ROUGH_WORK))
+    guess_kw, _ = rough.search(start.screened_kw)
+    full = _Trials(question, start, start.hours, None, between(ROUGH_WORK, 1))
+    return Answer(start, *full.search(guess_kw), full.scores, full.breaches, full.notes)

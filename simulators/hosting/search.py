@@ -24,7 +24,7 @@ def largest(
         else:
             high = size
         size = low * stride if high == inf else sqrt(low * high) if low else high / stride
-        stride = min(stride**4, LONGEST_STRIDE)
+        stride = min(stride**3, LONGEST_STRIDE)
     return low, high
 
 

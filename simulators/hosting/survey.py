@@ -10,7 +10,7 @@ from vvcd.errors import NoSolutionError
 
 from ..study.run import UNSUPERVISED, Progress
 from .connection import Buses
-from .hours import WHOLE_DAY, Sunshine
+from .hours import WHOLE_DAY, Sunshine, hour_around
 from .proof import Question, Start
 from .screen import Moment, Screen, Screened
 
@@ -42,9 +42,10 @@ class Survey:
             # A moment at which no limit binds is not hard, even if none binds at any other.
             by_time = {t: kw for t, kw in by_time.items() if kw < self._question.most_kw}
             hours = self.sunshine.hard_hours(by_time)
-        screened_kw = min(found.under(strategy) for _, found in self._screened)
-        least_kw = max(LEAST_SHARE * screened_kw, LEAST_KW)
-        return Start(strategy, hours, self.sunshine.full_hours(hours), screened_kw, least_kw)
+        moment, found = min(self._screened, key=lambda it: (it[1].under(strategy), -it[0].sun))
+        kw, full_hours = float(found.under(strategy)), self.sunshine.full_hours(hours)
+        least_kw = max(LEAST_SHARE * kw, LEAST_KW)
+        return Start(strategy, hour_around(moment.time_s), hours, full_hours, kw, least_kw)
 
     def every_bus(self, buses: Buses, kva_ratio: float, progress: Progress) -> dict[str, Screened]:
         """For one new plant at a time, at the sunniest moment and those found hardest."""

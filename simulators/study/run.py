@@ -85,6 +85,7 @@ def run_study(
     seed: int = 1,
     start_s: int = 0,
     duration_s: int | None = None,
+    warm_up_s: int | None = None,
     step_s: int = STEP_S,
     switching: Iterable[Switching] = (),
     reductions: Iterable[Reducing] = (),
@@ -118,6 +119,7 @@ def run_study(
     if strategy == "shi-baran" and any(map(takes_set_voltage, taps)):
         taps = [entry.model_copy(update={"drive": "steps"}) for entry in taps]
         notes.append("shi-baran needs steps, so for it every tap changer was driven by steps.")
+    unscored = (WARM_UP_S if warm_up_s is None else warm_up_s) // step_s
     bench = Bench(
         site.model_copy(update={"control": control, "tap_changer": taps}),
         day,
@@ -125,17 +127,18 @@ def run_study(
         meter_error_pct=meter_error_pct,
         seed=seed,
         start_s=start_s,
-        warm_up_s=WARM_UP_S // step_s * step_s,
+        warm_up_s=unscored * step_s,
         step_s=step_s,
         switching=switching,
         reductions=reductions,
     )
-    study = asyncio.run(_supervise(bench, steps, progress, watch))
+    study = asyncio.run(_supervise(bench, unscored, steps, progress, watch))
     return replace(study, notes=(*study.notes, *notes))
 
 
-async def _supervise(bench: Bench, steps: int, progress: Progress, watch: Watch) -> Study:
-    unscored = WARM_UP_S // bench.plant.step_s
+async def _supervise(
+    bench: Bench, unscored: int, steps: int, progress: Progress, watch: Watch
+) -> Study:
     for step in range(unscored):
         await bench.step()
         progress(step / (unscored + steps))
