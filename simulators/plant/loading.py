@@ -1,4 +1,9 @@
-"""How heavily the lines and transformers are loaded, among those whose rating the feeder gives."""
+"""How heavily the lines and transformers are loaded, among those whose rating the feeder gives.
+
+Reactors and AutoTrans elements are left out. So is a line in two cases where OpenDSS cannot tell a
+rating of exactly 400 A from its default: `normamps=400 emergamps=...` straight after an unrated
+`linecode`, and a code's 400 A on a line that then sets `switch` or an impedance of its own.
+"""
 
 import json
 from collections.abc import Iterable, Iterator

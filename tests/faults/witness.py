@@ -1,6 +1,30 @@
 """The invariants, judged at the devices.
 
 Of the daemon it reads only what the journal stored, and which commands are under way.
+
+- Each pulse has its own journalled intent, and every command keeps the limits of docs/safety.md.
+- Nothing but a release is written outside `auto`, on stale data, with no journal, or to a
+  locked-out device. No write leaves after it was given up, and each belongs to a command.
+- After a release that is reported as done, every register is as the owner last set it. A stop
+  releases every device that is only busy or slow, and names any other that it cannot.
+- A tagged device gets no write and raises no alarm. A reload writes nothing to a device that it
+  does not change. A tap stays where someone has put it while the voltage is well within the band.
+- No curve in force would hunt, by OpenDSS's sensitivities.
+- An alarm stands while an owner's var mode is off with no timer to bring it back.
+- Nothing is held 15 minutes after the daemon dies, unless a reboot has since cleared its timer. Nor
+  does a daemon hold for 15 minutes a device that refuses its pulses, or stands 0.02 pu out of band.
+- No lock-out is without cause. One bad meter never raises `switched`, nor one daemon
+  `other_master`.
+- In each calm an operator clears lock-outs, tags and any reduction. Within 25 minutes, not counting
+  a wait for a tap's budget, vvcd holds the band again and may command every device.
+
+These are excused:
+
+- For 15 minutes after a gateway has let a write act late, that device may not be as vvcd takes it.
+- While every meter is frozen, a pulse is judged by the last voltage shown and the steps since.
+- The LTC need not be held again while its bus stays at the very voltage at which its meter froze.
+- A curve passes if it is stable on the feeder as really switched, as vvcd believes it to be, or as
+  vvcd believed at its last write to that inverter.
 """
 
 from collections import Counter, defaultdict

@@ -3,6 +3,9 @@
 It uses nothing internal, so that it runs on the latest release too. Each release has a folder
 here: `surface.txt` is what the survey printed on it, and the other files are what it took or
 wrote. Never edit any of them.
+
+To pin another release, extend the survey to what that added, and save what
+`python -m tests.released.survey` prints on it.
 """
 
 import io

@@ -1,6 +1,7 @@
 """`make vm-test`: follow docs/deploy.md under real systemd, in a Debian 12 virtual machine.
 
 It needs root, git, mmdebstrap and qemu-system-x86, and neither KVM nor a network in the guest.
+It takes about half an hour, and keeps its downloads in ~/.cache/vvcd-vm, or in VVCD_VM_CACHE.
 """
 
 import os

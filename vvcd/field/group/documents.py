@@ -1,6 +1,14 @@
 """What does not fit in a group's rows and masks, and goes as compressed JSON in registers.
 
-That is each member's details, the master's commands, and their outcomes. See docs/sunspec.md.
+A document is JSON, compressed with zlib, and led by the CRC-32 and the byte count of the compressed
+data. It is read in pages of 125 registers, one page at each address.
+
+    400     commands   its number, the members' CRC-32, the lease in seconds, and a list of
+                       commands; in writes that each start with their count from 0
+    20000   stamps     2 registers for each member: the CRC-32 of its details
+    30000   details    16 addresses for each member: the rest of its reading, by name
+    50000   outcomes   the number of the last commands, and each one's result and reason
+    60000   causes     that number, and a code for why each was not done
 """
 
 import json

@@ -1,4 +1,20 @@
-"""The holding registers of a group controller, for both of its sides. See docs/sunspec.md."""
+"""The holding registers of a group controller, for both of its sides.
+
+They are read with function 3 and written with 16. Floats are float32, and NaN means none. A mask
+has one bit for each member, from bit 0, in whole registers. All have the high word first.
+
+    0      summary   VERSION; the count of members; the CRC-32 of their names, joined by line feeds;
+                     then the floats of Summary
+    100    result    the last order's number; masks: done, and surely not done
+    300    order     in one write: its number; the CRC-32; total kvar (float); lease in seconds;
+                     masks: share the total, and release
+    1000   members   21 registers each: flags; floats: age in seconds, kW, kvar, three voltages,
+                     rated kVA, the limits to inject and to absorb, and the share in force
+
+A member's flags are, from bit 0: has a reading, failing, running, settable, has a timer, held. Bits
+8 and 9 count its voltages. The order and the result serve only where one side has no curves.
+documents.py has the other blocks.
+"""
 
 import math
 import struct
