@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import pairwise
+from itertools import chain, pairwise
 from math import log
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from vvcd.control.groups import split_by_phase
 from vvcd.control.station import Station
+from vvcd.grid.flow.impedance import for_products
 from vvcd.grid.model import GROUND, Bools, Floats
 from vvcd.grid.sensitivity import voltage_slopes
 from vvcd.values import Curve
@@ -34,12 +35,10 @@ class Curves:
     @staticmethod
     def of(curves: Sequence[Curve | None]) -> "Curves":
         """An inverter with no curve gets one that is zero throughout."""
-        points = max((len(curve.kvar) for curve in curves if curve), default=1)
-        rows = [
-            [(*row, *[row[-1]] * (points - len(row))) for row in (curve or ((1,), (0,)))[:2]]
-            for curve in curves
-        ]
-        table = np.array(rows, dtype=float).reshape(-1, 2, points)
+        rows = [row for curve in curves for row in (curve[:2] if curve else ((1,), (0,)))]
+        points = max(map(len, rows), default=1)
+        padded = [row + row[-1:] * (points - len(row)) for row in rows]
+        table = np.fromiter(chain.from_iterable(padded), float).reshape(-1, 2, points)
         return Curves(table[:, 0], table[:, 1])
 
     def where(self, chosen: Bools, others: "Curves") -> "Curves":
@@ -67,14 +66,16 @@ class Curves:
 
     def at(self, v_pu: Floats) -> tuple[Floats, Floats]:
         """The kvar, and its slope. `v_pu` may be a batch."""
-        widths_pu, rises_kvar = self._segments
-        along = (v_pu[..., None] - self.volts_pu[:, :-1]) / widths_pu
+        starts_pu, widths_pu, rises_kvar, slopes = self._segments
+        along = (v_pu[..., None, :] - starts_pu) / widths_pu
         passed = np.minimum(np.maximum(along, 0), 1)
-        slope = np.vecdot(along == passed, rises_kvar / widths_pu)
-        return self.kvar[:, 0] + np.vecdot(passed, rises_kvar), slope
+        kvar = self.kvar[:, 0] + np.add.reduce(passed * rises_kvar, axis=-2)
+        return kvar, np.add.reduce((along == passed) * slopes, axis=-2)
 
     def _padded(self, others: "Curves") -> list["Curves"]:
         """Both with the same number of points."""
+        if self.kvar.shape == others.kvar.shape:
+            return [self, others]
         points = np.arange(max(self.kvar.shape[1], others.kvar.shape[1]))
         return [
             Curves(*(table.take(points, axis=1, mode="clip") for table in (c.volts_pu, c.kvar)))
@@ -83,12 +84,15 @@ class Curves:
 
     @cached_property
     def steepest_kvar_per_pu(self) -> Floats:
-        widths_pu, rises_kvar = self._segments
-        return np.asarray((np.abs(rises_kvar) / widths_pu).max(axis=1, initial=0))
+        *_, slopes = self._segments
+        return np.asarray(np.abs(slopes).max(axis=0, initial=0))
 
     @cached_property
-    def _segments(self) -> tuple[Floats, Floats]:
-        return np.diff(self.volts_pu) + 1e-9, np.diff(self.kvar)
+    def _segments(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Segments x inverters: where each starts, its width, its rise and its slope."""
+        volts_pu, kvar = self.volts_pu.T.copy(), self.kvar.T.copy()
+        widths_pu, rises_kvar = volts_pu[1:] - volts_pu[:-1] + 1e-9, kvar[1:] - kvar[:-1]
+        return volts_pu[:-1], widths_pu, rises_kvar, rises_kvar / widths_pu
 
 
 class Feedback:
@@ -112,7 +116,8 @@ class Feedback:
         weights = [1 / len(each) for each in nodes for _ in each]
         starts = np.cumsum([0, *map(len, nodes)])
         shape = len(nodes), len(feeder.nodes)
-        self._mean = csr_array((weights, [n for each in nodes for n in each], starts), shape)
+        mean = csr_array((weights, [n for each in nodes for n in each], starts), shape)
+        self._mean = for_products(mean, float)
         shares = groups.share_matrix(network.rating_kva)
         slopes = voltage_slopes(network, network.typical, network.typical_volts, shares)
         swing_pu = groups.total(network.rating_kva) @ np.abs(self.at_inverters(slopes))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
+from vvcd.grid.flow.impedance import for_products
 from vvcd.grid.flow.solver import OperatingPoint
 from vvcd.grid.model import Feeder, Floats, Ints, Phasors, Terminal
 from vvcd.grid.network import Network
@@ -20,7 +21,8 @@ class Currents:
         columns = np.concatenate([np.zeros(0, np.intp), *(end.element_nodes for end, _ in rows)])
         starts = np.cumsum([0, *(len(end.element_nodes) for end, _ in rows)])
         self._used, columns = np.unique(columns, return_inverse=True)
-        self._admittance = csr_array((values, columns, starts), (len(rows), len(self._used)))
+        shape = len(rows), len(self._used)
+        self._admittance = for_products(csr_array((values, columns, starts), shape))
 
         # What a stepper's position adds to its own rows, padded to one size.
         stepped = {row: end.stepper for row, (end, _) in enumerate(rows) if end.stepper is not None}
@@ -61,7 +63,7 @@ class Loading:
         self.rating_kva: Floats = amps * feeder.base_v[self.nodes] / 1e3
         self._sources = network.flow.source_nodes
         self._source_current = feeder.source_current[self._sources]
-        self._source_admittance = feeder.source_admittance[self._sources]
+        self._source_admittance = for_products(feeder.source_admittance[self._sources])
 
     def power_kva(self, point: OperatingPoint, volts: Phasors) -> Phasors:
         """Into each row's element."""

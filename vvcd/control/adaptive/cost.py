@@ -7,6 +7,7 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from vvcd.control.adaptive.history import HORIZON_H
 from vvcd.control.adaptive.response import Outcome, Response
@@ -36,6 +37,11 @@ EDGE = 5  # times the margin's penalty, again for its last part, in the present
 BANDWIDTH, VOLTAGE, FLOW, MEAN = range(4)  # what a limit is on
 MOST_FLOWS = 24  # only so many ratings count: those that are most pressed
 
+_IS_NOW = np.arange(len(RISK)) == NOW
+_SIDES = np.array([[1.0], [-1.0]])
+_VOLTAGE_STAKES = MARGIN[1] * np.column_stack([RISK, EDGE * _IS_NOW, HARM])[..., None, None]
+_NO_LIMITS = np.zeros((6, len(RISK), 0))
+
 
 def prices_kwh(station: Station) -> tuple[float, float]:
     """Of a tap step and of a capacitor switch."""
@@ -59,8 +65,16 @@ def furthest_pu(response: Response, outcome: Outcome) -> Floats:
 
 
 def _penalty(knees: Floats, at_knee: Floats) -> Floats:
-    curved = knees.clip(0, 1)
+    curved = np.minimum(np.maximum(knees, 0), 1)
     return np.asarray(at_knee * curved * (2 * knees - curved))
+
+
+def _table(excess: Floats, *others: ArrayLike) -> Floats:
+    """The fields of Limits, each in the shape of the first, as fields x scenarios x limits."""
+    table = np.empty((1 + len(others), *excess.shape))
+    for row, values in zip(table, (excess, *others), strict=True):
+        row[:] = values
+    return table.reshape(len(table), len(RISK), -1)
 
 
 class Limits(NamedTuple):
@@ -76,11 +90,6 @@ class Limits(NamedTuple):
     @property
     def penalty_kwh(self) -> Floats:
         return _penalty(self.excess / self.knee, self.at_knee_kwh)
-
-    @property
-    def keys(self) -> Ints:
-        """Equal for the same limit on the same node or flow, in any outcome."""
-        return self.column * self.column.size + np.arange(self.column.size).reshape(len(RISK), -1)
 
 
 class Score(NamedTuple):
@@ -115,7 +124,15 @@ class Cost:
         tap_kwh, capacitor_kwh = prices_kwh(station)
         self._wear_kwh = np.where(station.network.is_capacitor, capacitor_kwh, tap_kwh)
         self.step_kwh = self._wear_kwh + (REGRET * self._at_stake_kwh(unmended) if unmended else 0)
+        curve_h, rating_kva = (
+            CURVE_PRICE_H * _dearer(authority.budget_used),
+            station.network.rating_kva,
+        )
+        self._writing_h = np.where(authority.takes_curves, curve_h, SET_POINT_PRICE_H)
+        self._size = rating_kva / (rating_kva.sum() or 1)  # each inverter's share of them all
         self.margin_pu = self._margin_pu(alone)
+        order = station.watched_by_zone.order
+        self._surprise_pu = response.scenarios.surprise_pu.take(order, axis=1)[:, None]
         self._limit_pu = self._voltage_limits(alone, risked_pu)
         sizes_kva = RATING[0] * station.loading.rating_kva, HEAD[0] * station.network.peak_kva
         self._knee_kvar = np.append(*sizes_kva)
@@ -161,29 +178,25 @@ class Cost:
 
     def writing_kwh(self, inverters: Bools) -> float:
         """A curve gets dearer as its inverter's budget runs out."""
-        authority, rating_kva = self.authority, self._station.network.rating_kva
-        curve_h = CURVE_PRICE_H * _dearer(authority.budget_used)
-        price_h = np.where(authority.takes_curves, curve_h, SET_POINT_PRICE_H)
-        shares = inverters * rating_kva / (rating_kva.sum() or 1)
-        return self._station.stake_kw * float(price_h @ shares)
+        return self._station.stake_kw * float(self._writing_h @ (inverters * self._size))
 
     def limits(self, outcome: Outcome, inputs: Floats | None = None) -> Limits:
         """With `inputs`, as the linear model has them after that change."""
         v_pu, kvar = outcome.v_pu, outcome.flows_kva.imag
-        rise_pu = np.zeros_like(v_pu)
+        rise_pu = np.zeros(v_pu.shape)
         if inputs is not None:
             change = inputs @ self.response.sensitivity.watched
             rise_pu, kvar = change[:, : v_pu.shape[1]], kvar + change[:, v_pu.shape[1] :]
+        v_pu = v_pu + rise_pu
         parts = [
             self._on_bandwidths(outcome, rise_pu),
-            self._on_voltages(v_pu + rise_pu, outcome.correction_pu),
+            self._on_voltages(v_pu, outcome.correction_pu),
             self._on_flows(kvar),
-            self._on_mean(v_pu + rise_pu + outcome.correction_pu),
+            self._on_mean(v_pu, outcome.correction_pu),
         ]
-        excess, knee, stakes, column, side = np.dstack(parts)
-        kinds = np.repeat([BANDWIDTH, VOLTAGE, FLOW, MEAN], [part.shape[2] for part in parts])
-        kind = np.broadcast_to(kinds, excess.shape)
-        return Limits(excess, knee, stakes * self.stake_kwh, column.astype(np.intp), side, kind)
+        excess, knee, stakes, column, side, kind = np.concatenate(parts, axis=2)
+        at_knee_kwh = stakes * self.stake_kwh
+        return Limits(excess, knee, at_knee_kwh, column.astype(np.intp), side, kind.astype(np.intp))
 
     def astray_kwh(self, rise_pu: Floats) -> float:
         """What so much more voltage adds to the empty plan's penalty on the margins.
@@ -205,7 +218,7 @@ class Cost:
 
         No more counts than a step there and back would move, or no step could mend a deep sag.
         """
-        counts = (limits.excess > 0) & np.isin(limits.kind, (VOLTAGE, FLOW))
+        counts = (limits.excess > 0) & ((limits.kind == VOLTAGE) | (limits.kind == FLOW))
         broken = Limits._make(field[counts] for field in limits)
         by_step = self.response.sensitivity.watched[2 * self._station.groups.count :]
         knees = np.abs(by_step[:, broken.column]) / broken.knee
@@ -225,9 +238,8 @@ class Cost:
         """Scenarios x sides x nodes: by estimate or sensor, the highest and the negated lowest."""
         order = self._station.watched_by_zone.order
         v_pu, correction_pu = v_pu.take(order, axis=1), correction_pu.take(order, axis=1)
-        sides_pu = np.stack([v_pu + correction_pu.clip(0), -v_pu - correction_pu.clip(max=0)], 1)
-        surprise_pu = self.response.scenarios.surprise_pu.take(order, axis=1)
-        return np.asarray(sides_pu + surprise_pu[:, None])
+        both_pu = v_pu[:, None] * _SIDES + np.maximum(correction_pu[:, None] * _SIDES, 0)
+        return np.asarray(both_pu + self._surprise_pu)
 
     def _voltage_limits(self, alone: Outcome, risked_pu: Floats) -> Floats:
         """Scenarios x 3 x sides x nodes: where the margin begins, its last part, and harm.
@@ -248,10 +260,7 @@ class Cost:
         beyond_pu = self._outwards_pu(v_pu, correction_pu)[:, None] - self._limit_pu
         excess_pu, nodes = self._station.watched_by_zone.worst(beyond_pu)
         knee_pu = np.maximum(self.margin_pu[nodes] * [[[1]], [[0]], [[0]]], MARGIN[0])
-        times = np.column_stack([RISK, EDGE * (np.arange(len(RISK)) == NOW), HARM])
-        stakes = MARGIN[1] * times[..., None, None]
-        fields = np.broadcast_arrays(excess_pu, knee_pu, stakes, nodes, [[1], [-1]])
-        return np.reshape(fields, (len(fields), len(RISK), -1))
+        return _table(excess_pu, knee_pu, _VOLTAGE_STAKES, nodes, _SIDES, VOLTAGE)
 
     def _on_bandwidths(self, outcome: Outcome, rise_pu: Floats) -> Floats:
         """The fields of Limits. Beyond its bandwidth a regulator steps, and later steps back.
@@ -260,7 +269,7 @@ class Cost:
         penalty grows by twice its stakes for each further step.
         """
         if outcome.off_set_pu is None:
-            return np.zeros((5, len(RISK), 0))
+            return _NO_LIMITS
         own = self._station.own_controls
         taps = np.tile(np.flatnonzero(own.regulates & ~np.isnan(outcome.off_set_pu[NOW])), 2)
         side, nodes = np.repeat([1, -1], len(taps) // 2), own.sensed_nodes[taps]
@@ -272,21 +281,20 @@ class Cost:
             side * (outcome.off_set_pu[:, taps] + rise_pu[:, nodes]) - slack_pu + step_pu / 2
         )
         stakes = np.outer(OWN_STEPS, self._wear_kwh[taps] / self.stake_kwh) / 2
-        return np.array(np.broadcast_arrays(excess_pu, step_pu, stakes, nodes, side))
+        return _table(excess_pu, step_pu, stakes, nodes, side, BANDWIDTH)
 
-    def _on_mean(self, seen_pu: Floats) -> Floats:
+    def _on_mean(self, v_pu: Floats, correction_pu: Floats) -> Floats:
         """The fields of Limits. A reduction is a narrow band for the load-weighted voltage.
 
         It has no harm and no last part, so the floor of the band wins where the two meet.
         """
         if not (target_pu := self.authority.mean_pu):
-            return np.zeros((5, len(RISK), 0))
+            return _NO_LIMITS
         (knee_pu, stakes), side = MARGIN, np.array([1, -1])
-        above_pu = (seen_pu @ self._station.load_shares - target_pu)[:, None]
+        above_pu = ((v_pu + correction_pu) @ self._station.load_shares - target_pu)[:, None]
         excess_pu = side * (above_pu + knee_pu) - knee_pu / 2
-        now = (np.arange(len(RISK)) == NOW)[:, None]
         column = self.watched.shape[1] - 1
-        return np.array(np.broadcast_arrays(excess_pu, knee_pu, stakes * now, column, side))
+        return _table(excess_pu, knee_pu, stakes * _IS_NOW[:, None], column, side, MEAN)
 
     def _flow_limits(self, alone: Outcome) -> Floats:
         """The vars that each rating, and the head, have room for; or that they carry anyway.
@@ -307,6 +315,4 @@ class Cost:
         flows = np.argsort(-(excess_kvar / knee_kvar).max(axis=0))[:MOST_FLOWS]
         stakes = np.outer(RISK, np.where(flows < len(knee_kvar) - 1, RATING[1], HEAD[1]))
         column, side = len(station.feeder.nodes) + flows, np.sign(kvar[:, flows])
-        return np.array(
-            np.broadcast_arrays(excess_kvar[:, flows], knee_kvar[flows], stakes, column, side)
-        )
+        return _table(excess_kvar[:, flows], knee_kvar[flows], stakes, column, side, FLOW)

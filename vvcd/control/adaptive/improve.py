@@ -126,17 +126,19 @@ class Improvement:
     def _solve(self, limits: Limits) -> tuple[Program, Floats]:
         hessian, gradient = self._objective()
         (lowest, highest), rows = self._bounds(), self._ranges()
-        x, shown = np.zeros(len(gradient)), np.zeros(0, dtype=np.intp)
+        x, shown = np.zeros(len(gradient)), list[Ints]()  # each round's columns; else -1
         program = Program(hessian, gradient, lowest, highest, rows[:, :-1], -rows[:, -1])
         for round_ in range(MOST_PROGRAMS):
-            keys = limits.keys
-            unseen = (limits.at_knee_kwh > 0) & ~np.isin(keys, shown)
-            if round_ and (limits.penalty_kwh * unseen).sum() <= self._cost.least_kwh:
+            unseen, penalty_kwh = limits.at_knee_kwh > 0, limits.penalty_kwh
+            for columns in shown:
+                unseen &= limits.column != columns
+            if round_ and (penalty_kwh * unseen).sum() <= self._cost.least_kwh:
                 break
             # Those that cost most, and then the nearest.
-            urgency = limits.penalty_kwh + np.minimum(limits.excess / limits.knee, 0)
+            urgency = penalty_kwh + np.minimum(limits.excess / limits.knee, 0)
             chosen = np.flatnonzero(unseen)[np.argsort(-urgency[unseen])[:LIMITS_AT_ONCE]]
-            shown = np.append(shown, keys.flat[chosen])
+            shown.append(np.full(unseen.shape, -1))
+            shown[-1].flat[chosen] = limits.column.flat[chosen]
             rows = np.vstack([rows, self._rows(limits, chosen, x if round_ else None)])
             program = replace(program, rows=rows[:, :-1].copy(), room=-rows[:, -1])
             x = program.solve(len(self._gangs))

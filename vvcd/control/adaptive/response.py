@@ -42,7 +42,7 @@ class Outcome:
     # What each regulator that is driven by set voltage reads above that; NaN for other steppers.
     off_set_pu: Floats | None = None
 
-    @property
+    @cached_property
     def both_pu(self) -> Floats:
         """The voltages by the estimate, and by the sensors."""
         return np.array([self.v_pu, self.v_pu + self.correction_pu])
@@ -161,8 +161,9 @@ class Response:
 
     def inputs(self, output_kva: Phasors) -> Floats:
         """The groups' totals of kvar, and then of kW."""
-        members = self.station.groups.members
-        return np.hstack([output_kva.imag.copy() @ members.T, output_kva.real.copy() @ members.T])
+        parts = np.concatenate([output_kva.imag, output_kva.real], axis=1)
+        totals = parts.reshape(2 * len(parts), output_kva.shape[1]) @ self.station.groups.members.T
+        return totals.reshape(len(parts), 2 * totals.shape[1])
 
     def feedback(self, kvar_per_pu: Floats, kw_per_kvar: Floats) -> tuple[Floats, Floats]:
         """Scenarios x groups: the vars that curves add for each input, and each var's watts."""
@@ -170,7 +171,7 @@ class Response:
         by_inputs = np.asarray(self._by_group @ kvar_per_pu.T).T.reshape(
             len(kvar_per_pu), groups.count, len(self.at_inverters)
         )
-        return by_inputs, (kw_per_kvar * groups.shares(self.ratings.rating_kva)) @ groups.members.T
+        return by_inputs, kw_per_kvar @ self._shares.T
 
     @staticmethod
     def by_group_kvar(by_inputs: Floats, kw_per_kvar: Floats) -> Floats:
@@ -187,6 +188,10 @@ class Response:
         return csc_array(
             (self.at_inverters.T.ravel(), rows, starts), (groups.count * inputs, inverters)
         )
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return self.station.groups.share_matrix(self.ratings.rating_kva)
 
     @cached_property
     def _by_output(self) -> Floats:
@@ -212,6 +217,6 @@ class Response:
             by_inputs, kw_per_kvar = self.feedback(slope, answer.kw_per_kvar)
             loop = np.eye(len(members)) - self.by_group_kvar(by_inputs, kw_per_kvar)
             kvar = np.linalg.solve(loop, ((slope * gap_pu) @ members.T)[..., None])[..., 0]
-            newton_pu = gap_pu + np.hstack([kvar, kw_per_kvar * kvar]) @ by_output
+            newton_pu = gap_pu + np.concatenate([kvar, kw_per_kvar * kvar], axis=1) @ by_output
             step_pu = np.where(nearer, newton_pu, step_pu / 2)
         return answer.output_kva

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from math import inf
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from vvcd.grid.estimate.sensors import Sensors
+from vvcd.grid.flow.impedance import for_products
 from vvcd.grid.model import Bools, Floats, Ints, Phasors
 from vvcd.grid.network import Network
 
@@ -18,6 +20,7 @@ LEVEL_S = 60  # a reading's excess is averaged over this long, as it may be olde
 GROWTH_S = 1800  # and how it grows with the current, over this long
 TELLING_CURRENT = 0.2  # of the peak: at less, an excess says more about the sensor than the line
 TELLING_CHANGE = 0.05  # of the peak: a smaller change of current says nothing
+_RIDGE = TELLING_CHANGE**2 * np.eye(3, 4)[..., None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,10 @@ class Corrector:
     def __init__(self, network: Network, sensors: Sensors) -> None:
         self._parent = parent = network.zones.parent
         self._nodes, self._place = np.unique(sensors.ends, return_inverse=True)
+        count = sensors.voltage_count
+        places = self._place.ravel(), np.tile(np.arange(count), 2)
+        at_nodes = csr_array((np.ones(2 * count), places), (len(self._nodes), count))
+        self._at_nodes = for_products(at_nodes, float)  # sums over the readings at each
         depth_pu = network.zones.drop_pu.sum(axis=0)
         self._speaker, self._share = _speakers(network, self._nodes, depth_pu)
         # The drop on the last stretch to a sensor, as a share of its peak, stands for the current.
@@ -52,7 +59,8 @@ class Corrector:
         is_line = (peak_pu > 0) & ~np.isin(self._nodes, stepped)
         self._per_drop = is_line / np.where(is_line, peak_pu, 1)
         self._ends = np.array([parent[self._nodes], self._nodes])
-        self._moments = np.full((len(self._nodes), 3, 4), np.nan)
+        self._spoken_ends = self._ends[:, self._speaker]
+        self._moments = np.full((3, 4, len(self._nodes)), np.nan)
         self._level_pu = np.full(len(self._nodes), np.nan)
         self._last_s = -inf
 
@@ -69,11 +77,11 @@ class Corrector:
         growth = self._fit_growth(current, excess_pu + offset_pu, after_s)
         grown_pu = (growth.conj() * current).real - offset_pu
         self._level_pu = average(self._level_pu, excess_pu - grown_pu, after_s / LEVEL_S)
-        now_pu = np.nan_to_num(self._level_pu + grown_pu)
+        now_pu = _or_zero(self._level_pu + grown_pu)
         return Correction(
             now_pu[self._speaker] * self._share,
             (growth * self._per_drop)[self._speaker] * self._share,
-            self._ends[:, self._speaker],
+            self._spoken_ends,
             volts,
         )
 
@@ -82,36 +90,36 @@ class Corrector:
 
         The current has two parts, as a record may be wrong in its resistance or its reactance.
         """
-        terms = np.column_stack(
-            [np.full(len(current), TELLING_CURRENT), current.real, current.imag, beyond_pu]
-        )
-        terms[np.isnan(beyond_pu)] = np.nan
-        latest = terms[:, :3, None] * terms[:, None]
-        self._moments = average(self._moments, latest, after_s / GROWTH_S)
-        moments = np.nan_to_num(self._moments)
-        normal = moments[..., :3] + TELLING_CHANGE**2 * np.eye(3)
-        _, in_line, across = np.linalg.solve(normal, moments[..., 3:])[..., 0].T
-        return np.asarray(in_line + 1j * across)
+        constant = np.full(len(current), TELLING_CURRENT)
+        terms = np.array([constant, current.real, current.imag, beyond_pu])
+        terms[:, np.isnan(beyond_pu)] = np.nan
+        self._moments = average(self._moments, terms[:3, None] * terms, after_s / GROWTH_S)
+        normal = _or_zero(self._moments) + _RIDGE
+        # Each sensor's equations, with the constant eliminated, and then by Cramer's rule.
+        (a, b, p), (_, c, q) = normal[1:, 1:] - normal[1:, :1] * (normal[0, 1:] / normal[0, 0])
+        return np.asarray((p * c - q * b + 1j * (q * a - p * b)) / (a * c - b * b))
 
     def _excess_pu(self, residual: Floats, used: Bools) -> Floats:
         """At each sensed node. NaN if it has no reading, and 0 if that is contradicted."""
-        counts = ~np.isnan(residual)
+        counts = heard = ~np.isnan(residual)
         if (counts & ~used).any():
             vouched = np.zeros(len(self._parent), dtype=bool)
             nodes = self._nodes[self._place[:, used]].ravel()
             while len(nodes := nodes[~vouched[nodes]]):
                 vouched[nodes], nodes = True, self._parent[nodes]
-            counts &= used | ~vouched[self._nodes[self._place]].any(axis=0)
-        places, size = self._place[:, counts].ravel(), len(self._nodes)
-        total = np.bincount(places, np.tile(residual[counts], 2), size)
-        readings = np.bincount(places, minlength=size)
-        heard = np.bincount(self._place[:, ~np.isnan(residual)].ravel(), minlength=size)
-        return np.where(heard, total / np.maximum(readings, 1), np.nan)
+            counts = heard & (used | ~vouched[self._nodes[self._place]].any(axis=0))
+        by_reading = np.array([np.where(counts, residual, 0), counts, heard])
+        total, readings, is_heard = (self._at_nodes @ by_reading.T).T
+        return np.where(is_heard, total / np.maximum(readings, 1), np.nan)
+
+
+def _or_zero(values: Floats) -> Floats:
+    return np.where(np.isnan(values), 0, values)
 
 
 def _drop_pu(volts: Phasors, ends: Ints) -> Phasors:
     """From each first node to its second: in line with the voltage, and across it."""
-    start, end = volts[..., ends[0]], volts[..., ends[1]]
+    start, end = volts.take(ends[0], axis=-1), volts.take(ends[1], axis=-1)
     return np.asarray((start - end) * start.conj())
 
 

@@ -7,6 +7,7 @@ sensors' scatter is carried from one fit to the next, so an error cannot build u
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -62,7 +63,7 @@ class FeederState:
     used: Bools  # the readings that went into the estimate
     correction: Correction  # what the voltage sensors read beyond it
 
-    @property
+    @cached_property
     def both_pu(self) -> Floats:
         """Each node's voltage by the estimate, and by the sensors."""
         return np.array([self.v_pu, self.v_pu + self.correction.now_pu])

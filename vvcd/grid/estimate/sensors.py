@@ -5,8 +5,9 @@ from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, lil_array
+from scipy.sparse import lil_array
 
+from vvcd.grid.flow.impedance import Matrix, for_products
 from vvcd.grid.flow.solver import OperatingPoint
 from vvcd.grid.model import GROUND, Feeder, Floats, Pair, Phasors, Terminal
 from vvcd.grid.network import Network
@@ -15,7 +16,7 @@ from vvcd.grid.switching import switched
 _WIRINGS = np.array([1, np.sqrt(3), 2])  # to neutral, between phases, across a split phase
 
 
-def magnitudes(incidence: "csr_array[np.float64]", volts: Phasors) -> Floats:
+def magnitudes(incidence: Matrix, volts: Phasors) -> Floats:
     """The size of the voltage across each row's nodes, for one solution or a batch."""
     sizes: Floats = np.abs(np.asarray(incidence @ volts.T)).T
     return sizes
@@ -57,7 +58,7 @@ class Sensors:
             across[row, plus] = 1 / wiring
             if minus != GROUND:
                 across[row, minus] = -feeder.base_v[minus] / self.nominal_v[row]
-        self._across = across.tocsr()
+        self._across = for_products(across.tocsr())
         ends = [(plus, minus if abs(typical[minus]) > 0.5 else plus) for plus, minus in pairs]
         # The live nodes that each voltage is across: the same one twice, if it is to neutral.
         self.ends = np.array(ends, dtype=np.intp).reshape(-1, 2).T

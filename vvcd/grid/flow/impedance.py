@@ -21,6 +21,7 @@ from scipy.sparse.linalg import LinearOperator, splu
 from vvcd.grid.model import Bools, Floats, Ints, Phasors
 
 DENSE_NODES = 300  # up to here a dense inverse is faster than one more stage
+DENSE_ENTRIES = 10_000  # up to here a dense product takes less than the call to a sparse one
 STAGE_SHRINK = 6  # larger clusters fill `local`; smaller ones need more stages
 PIVOT_SHARE = 0.01  # of its row's largest entry: a smaller pivot waits for the last stage
 LEAST_PROGRESS = 0.01  # of the nodes in a round; a mesh that fills in yields less
@@ -81,6 +82,12 @@ class Impedance:
         local = outputs @ (first.local @ inputs.T)
         first = _Stage(*map(_compact, (local, first.gather @ inputs.T, outputs @ first.spread)))
         return Transfer([first, *rest])
+
+
+def for_products(matrix: Matrix, dtype: type = complex) -> Matrix:
+    """A sparse matrix, in the form that is the quickest to multiply by."""
+    rows, columns = matrix.shape
+    return (matrix.toarray() if rows * columns <= DENSE_ENTRIES else matrix).astype(dtype)
 
 
 def factorise(admittance: Matrix) -> Any:

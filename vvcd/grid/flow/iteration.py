@@ -1,6 +1,7 @@
 """Find where a map of phasors stands still."""
 
 from collections.abc import Callable
+from statistics import median
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def _settle_batch(step: Step, start: Phasors, tolerance: float) -> tuple[Phasors
         if not gaining.any():
             break
         if iteration == 2:
-            rate = np.median(moved[gaining] / before[gaining])
+            rate = median((moved[gaining] / before[gaining]).tolist())
             lean = 2 / (1 + np.sqrt(1 - rate**2)) - 1
         if lean:
             older -= result

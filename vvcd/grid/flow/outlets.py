@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from vvcd.grid.flow.impedance import Matrix
+from vvcd.grid.flow.impedance import Matrix, for_products
 from vvcd.grid.model import Legs, Phasors
 
 
@@ -23,9 +23,8 @@ class Outlets:
         self.of_leg = np.array([numbers.setdefault(w, len(numbers)) for w in wirings], np.intp)
         count = len(self.of_leg)
         self._shared = len(numbers) < count
-        self._sum: Matrix = csr_array(
-            (np.ones(count, complex), (self.of_leg, np.arange(count))), (len(numbers), count)
-        )
+        places = self.of_leg, np.arange(count)
+        self._sum = for_products(csr_array((np.ones(count), places), (len(numbers), count)))
         first_legs = np.unique(self.of_leg, return_index=True)[1]
         self.incidence: Matrix = legs.incidence[first_legs].astype(complex)
         loads = self.total(legs.power_kva * legs.is_load)

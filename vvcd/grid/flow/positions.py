@@ -1,11 +1,13 @@
 """Taps and capacitors away from where the admittance matrix has them, as currents at ports."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from vvcd.grid.model import Ints, Phasors, Stepper
 
+KEPT_SETTINGS = 8  # a decision goes to and fro between its plans' positions
 FIRST_SWEEPS = 2  # in a batch; a step of 1% leaves 1e-6 after these and the solver's next
 
 
@@ -21,12 +23,12 @@ class PortCurrents:
         self.ports = ports_of(steppers)
         self._steppers, self._among = steppers, among_ports
         self._slots = [np.searchsorted(self.ports, stepper.nodes) for stepper in steppers]
-        self._last: tuple[bytes, Phasors, Phasors] | None = None
+        self._update = lru_cache(KEPT_SETTINGS)(self._work_out)
 
     def loss_current(self, positions: Ints, volts: Phasors) -> Phasors:
         """The current into the conductance that the taps add. A capacitor's counts as no loss."""
         if positions.ndim == 1:
-            return self._update(positions)[0] @ volts
+            return self._update(*positions.tolist())[0] @ volts
         current = np.zeros_like(volts)
         for stepper, slots, steps in zip(self._steppers, self._slots, positions.T, strict=True):
             if stepper.kind == "tap":
@@ -38,24 +40,17 @@ class PortCurrents:
         """What the steppers inject, given what the ports have above `unloaded` without them."""
         if positions.ndim > 1:
             return self._sweeper(positions, unloaded)
-        gain = self._update(positions)[1]
+        gain = self._update(*positions.tolist())[1]
         return lambda volts: gain @ (volts + unloaded)
 
-    def _update(self, positions: Ints) -> tuple[Phasors, Phasors]:
+    def _work_out(self, *positions: int) -> tuple[Phasors, Phasors]:
         """The taps' added conductance, and all that is injected per volt (Woodbury's identity)."""
-        key, last = positions.tobytes(), self._last
-        if last is None or last[0] != key:
-            taps, capacitors = np.zeros((2, *self._among.shape), complex)
-            for stepper, slots, at in zip(self._steppers, self._slots, positions, strict=True):
-                if at != stepper.position:
-                    change = taps if stepper.kind == "tap" else capacitors
-                    change[slots[:, None], slots] += stepper.change[at - stepper.lowest]
-            self._last = last = (
-                key,
-                taps.real.astype(complex),
-                _gain(taps + capacitors, self._among),
-            )
-        return last[1:]
+        taps, capacitors = np.zeros((2, *self._among.shape), complex)
+        for stepper, slots, at in zip(self._steppers, self._slots, positions, strict=True):
+            if at != stepper.position:
+                change = taps if stepper.kind == "tap" else capacitors
+                change[slots[:, None], slots] += stepper.change[at - stepper.lowest]
+        return taps.real.astype(complex), _gain(taps + capacitors, self._among)
 
     def _sweeper(self, positions: Ints, unloaded: Phasors) -> Callable[[Phasors], Phasors]:
         """Exact for the batch's middle setting; each row's difference from it is iterated.
@@ -65,7 +60,7 @@ class PortCurrents:
         needs a matrix of its own.
         """
         middle = np.sort(positions, axis=0)[len(positions) // 2]
-        gain = self._update(middle)[1]
+        gain = self._update(*middle.tolist())[1]
         varying = np.flatnonzero((positions != middle).any(axis=0)).tolist()
         slots = np.array([slot for i in varying for slot in self._slots[i]], np.intp)
         identity = np.eye(len(self.ports))

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import eye_array
 
 from vvcd.errors import NoSolutionError
-from vvcd.grid.flow.impedance import Impedance, Matrix, Transfer, factorise
+from vvcd.grid.flow.impedance import Impedance, Matrix, Transfer, factorise, for_products
 from vvcd.grid.flow.iteration import settle
 from vvcd.grid.flow.outlets import Outlets
 from vvcd.grid.flow.positions import PortCurrents, ports_of
@@ -46,9 +46,10 @@ class PowerFlow:
         np.empty(KEPT_BYTES, np.uint8)
         self.feeder = feeder
         self.source_nodes = np.flatnonzero(feeder.source_current)
-        self._legs: Matrix = feeder.legs.incidence
+        self._legs = for_products(feeder.legs.incidence)
         self._outlets = outlets = Outlets(feeder.legs)
-        self._conductance: Matrix = (feeder.admittance - feeder.shunt_admittance).real
+        self._across_outlets = for_products(outlets.incidence)
+        self._conductance = for_products((feeder.admittance - feeder.shunt_admittance).real)
         admittance = feeder.admittance + feeder.source_admittance
         try:
             self._anchors = _anchors(admittance, outlets)
@@ -133,7 +134,7 @@ class PowerFlow:
         if start is None:
             across = self._to_outlets(current, stepping) + unloaded
         else:
-            across = self._outlets.incidence @ columns(start) + NOT_ZERO_PU
+            across = self._across_outlets @ columns(start) + NOT_ZERO_PU
         moved = settle(step, across, tolerance_pu)[1]
         volts = self._to_nodes(current, stepping)
         volts += self._from_sources @ source_pu
