@@ -5,7 +5,7 @@ Each has settings, named as in "curve.on". The switch ("on") and the "value" dec
 does. The others, such as its "timer", only serve them.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from functools import cache
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -60,6 +60,11 @@ class View(NamedTuple):
     owners: Settings  # every setting, as its owner has it
     leased: Mapping[str, Raw] = NOTHING  # the value of each function that obeys this process
     untimed: Collection[str] = ()  # the functions whose timer has proved not to run
+
+    @property
+    def key(self) -> Hashable:
+        """The same for views that are."""
+        return tuple(self.owners.items()), tuple(self.leased.items()), *self.untimed
 
 
 class Controls:

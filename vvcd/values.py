@@ -75,6 +75,18 @@ class InverterReading(NamedTuple):
         False  # vvcd's command has ended the owner's var mode, and no timer would
     )
 
+    def measuring(
+        self,
+        kw: float | None,
+        kvar: float | None,
+        volts: Phases,
+        running: bool,
+        idle_v: float | None,
+    ) -> "InverterReading":
+        """These ratings and controls, with those measurements."""
+        reading = tuple.__new__(InverterReading, (kw, kvar, volts, running, *self[4:]))
+        return reading._replace(idle_v=idle_v) if idle_v else reading
+
     @property
     def own_pu(self) -> float | None:
         """The voltage that its curve is driven by."""

@@ -103,7 +103,7 @@ def one_try(original, commands, send, patience, *others):
 
 
 async def no_timers_once_on(original, self, write):
-    if self._layout.store and self._layout.store.is_signed(self._layout.shown()):
+    if self._layout.store and self._layout.store.is_signed(self._layout.shown):
         write = write._replace(values={s: v for s, v in write.values.items() if s != "curve.timer"})
     await original(self, write)
 

@@ -62,7 +62,7 @@ class MappedInverter(Driver[InverterReading]):
             await self._check(now_s)
         elif (self._kw, self._remote) != (self._seen.kw, self._seen.remote):
             self.controls = self._note()
-        return InverterReading._make((kw, kvar, volts, running, *self._state[4:]))
+        return self._state.measuring(kw, kvar, volts, running, None)
 
     def _note(self) -> MappedControls:
         lease = self._profile.write.lease

@@ -193,17 +193,15 @@ class Ledger(dict[str, Record]):
         for name, record in self.items():
             if not (sample := samples.get(name)):
                 continue
-            reading = sample.reading
+            reading, at_s, error, stale_s, untried = sample
             if isinstance(reading, InverterReading) and (state := record.state):
-                whole = InverterReading._make(
-                    (*reading[:3], reading.running or state.running, *state[4:])
+                running = reading.running or state.running
+                reading = state.measuring(
+                    reading.kw, reading.kvar, reading.volts, running, reading.idle_v
                 )
-                whole = whole._replace(idle_v=reading.idle_v) if reading.idle_v else whole
-                samples[name] = Sample(whole, *sample[1:])
             elif isinstance(reading, StepperReading) and reading.set_voltage and record.set_voltage:
-                samples[name] = Sample(
-                    reading._replace(set_voltage=record.set_voltage), *sample[1:]
-                )
+                reading = reading._replace(set_voltage=record.set_voltage)
+            samples[name] = Sample(reading, at_s, error, stale_s, untried)
         return samples
 
     def rivals(self, now_s: float) -> list[str]:

@@ -37,8 +37,9 @@ class SunSpecControls(Controls):
     def __init__(self, layout: Layout, serial: str, lease_s: int, makes_way: bool) -> None:
         """With `makes_way`, vvcd itself switches off the var modes that its own displace."""
         self._layout, self._lease_s, self._makes_way = layout, lease_s, makes_way
-        self.serial, self.shown = serial, layout.shown()
+        self.serial, self.shown = serial, layout.shown
         self._described: dict[object, InverterReading] = {}  # by view
+        self._renewals: dict[object, Mapping[str, Change]] = {}  # likewise
         self.on = _switched_on(self.shown)
         self.is_local = layout.pages[715].get("LocRemCtl") == 1
         self._power_factor = power_factor(layout.pages[704], layout.old_watts)
@@ -68,7 +69,7 @@ class SunSpecControls(Controls):
 
     def again(self, layout: Layout, serial: str) -> "SunSpecControls":
         """A later look. If timers have only counted down, it shares all else with this one."""
-        is_same = layout.shown() is self.shown and serial == self.serial
+        is_same = layout.shown is self.shown and serial == self.serial
         if not (is_same and (left_s := self._time_left()).keys() == self.left_s.keys()):
             return SunSpecControls(layout, serial, self._lease_s, self._makes_way)
         later = copy(self)
@@ -106,8 +107,7 @@ class SunSpecControls(Controls):
         return older_journal.settings_in(owner, self.shown, self.guess, self._store)
 
     def describe(self, view: View) -> InverterReading:
-        key = tuple(view.owners.items()), tuple(view.leased.items()), *view.untimed
-        if not (reading := self._described.get(key)):
+        if not (reading := self._described.get(key := view.key)):
             reading = self._described[key] = self._describe(view)
         return reading
 
@@ -207,6 +207,13 @@ class SunSpecControls(Controls):
         return view.owners["limit.on"] != ON or not (period_s or None in after)
 
     def changes(self, command: Command, view: View) -> Mapping[str, Change]:
+        if command.action != "hold":
+            return self._changes(command, view)
+        if not (changes := self._renewals.get(key := view.key)):
+            changes = self._renewals[key] = self._changes(command, view)
+        return changes
+
+    def _changes(self, command: Command, view: View) -> Mapping[str, Change]:
         if self.is_local:
             raise UnfitError(LOCAL)
         if command.action == "limit":

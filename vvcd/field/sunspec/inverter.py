@@ -71,8 +71,7 @@ class SunSpecInverter(Driver[InverterReading]):
         elif self.controls is None or self._in_question(output, kvar, now_s):
             await self._layout.read()
             self._note(found, self._layout)
-        reading = InverterReading._make((kw, kvar, volts, running, *self._state[4:]))
-        return reading._replace(idle_v=idle_v) if idle_v else reading
+        return self._state.measuring(kw, kvar, volts, running, idle_v)
 
     async def _measure(self, found: _Found) -> Output:
         raws = await self.unit.fetch(found.gauge.block)

@@ -61,20 +61,10 @@ class Layout:
                 self.time_left[function] = TIME_LEFT if isinstance(it, Store) else it.time_left
         if self.store:
             self.places["curve.value"] = Place(self.store.page, ())
-        self._shown: tuple[int, Settings] = -1, {}  # and at how many edits
-
-    @property
-    def edits(self) -> int:
-        """While this stays, no register has changed but those that count down."""
-        return sum([page.edits for page in self.pages.values()]) + self.old_watts.edits
-
-    def shown(self) -> Settings:
-        """Each setting whose main point is implemented, as last read."""
-        if self._shown[0] != (edits := self.edits):
-            self._shown = edits, self._settings()
-        return self._shown[1]
+        self.shown = self._settings()  # the same object, for as long as the registers are the same
 
     def _settings(self) -> Settings:
+        """Each setting whose main point is implemented, as last read."""
         shown = {
             setting: page.raw(points)
             for setting, (page, points) in self.places.items()
@@ -95,7 +85,8 @@ class Layout:
         if settings is not None:
             pages = [*(self.places[setting].page for setting in settings), self.pages[715]]
         for page in {id(page): page for page in pages}.values():
-            await page.read()
+            if await page.read():
+                self.shown = self._settings()
 
 
 async def find_layout(

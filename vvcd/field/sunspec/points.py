@@ -49,13 +49,12 @@ class Page(dict[str, Any]):
     takes no request.
     """
 
-    __slots__ = ("_block", "_model", "_points", "_raws", "_unit", "edits")
+    __slots__ = ("_block", "_model", "_points", "_raws", "_unit")
 
     def __init__(self, unit: Unit, model: Model | None, points: Points) -> None:
         self._unit, self._model, self._points = unit, model, points
         self._block = block_of(unit, model, points) if model and fits(model, points) else None
         self._raws: tuple[Any, ...] = ()
-        self.edits = 0  # how often a point has changed, other than by a timer's counting down
 
     @classmethod
     async def find(
@@ -79,18 +78,21 @@ class Page(dict[str, Any]):
             return True
         return False
 
-    async def read(self) -> None:
+    async def read(self) -> bool:
+        """Gives whether any point has changed, other than by a timer's counting down."""
         if not self._block or (raws := await self._unit.fetch(self._block)) == self._raws:
-            return
+            return False
         before, self._raws = self._raws or [None] * len(raws), raws
+        is_edited = False
         for name, raw, old in zip(self._points, raws, before, strict=True):
             if raw == old:
                 continue
-            self.edits += not name.endswith(TIME_LEFT)
+            is_edited |= not name.endswith(TIME_LEFT)
             if raw == NOT_IMPLEMENTED.get(self._points[name][1]):
                 self.pop(name, None)
             else:
                 self[name] = raw.hex() if isinstance(raw, bytes) else raw
+        return is_edited
 
     def factor(self, name: str) -> float:
         """0 for a scale factor that is missing or absurd."""

@@ -21,7 +21,7 @@ class Writer:
         """The pages must be fresh. They are so again once it returns, or raises NotKeptError."""
         function, started_s, values = write.starts_timer, self._clock(), write.values
         restoring = write.command.action in ("release", "restore")
-        before = self._layout.shown()
+        before = self._layout.shown
         changed = {setting: raw for setting, raw in values.items() if before.get(setting) != raw}
         unread: dict[str, Raw] = {}
         for setting, raw in changed.items():
@@ -75,7 +75,7 @@ class Writer:
         if timed and not {timer, "curve.value"} & changed.keys() and (fully or function == "curve"):
             await self._write_again(timer, self._lease_s)
         elif timed and not changed:
-            await self._write_again(f"{function}.value", layout.shown()[f"{function}.value"][0])
+            await self._write_again(f"{function}.value", layout.shown[f"{function}.value"][0])
         if fully and (timed or changed):
             await self._write_again(switch, 1)
 
@@ -103,7 +103,7 @@ class Writer:
 
     async def _read_back(self, values: Settings, write: Write) -> None:
         def differing() -> list[str]:
-            shown = self._layout.shown()
+            shown = self._layout.shown
             return [
                 setting
                 for setting, raw in values.items()
