@@ -2,6 +2,7 @@
 
 import errno
 import faulthandler
+import gc
 import os
 import sys
 from importlib import import_module
@@ -21,6 +22,11 @@ def use_one_thread() -> None:
     threadpool_limits(1)
 
 
+def collect_less_often() -> None:
+    """Or the thousands of readings that a poll replaces would set Python's collector off."""
+    gc.set_threshold(20_000, 2, 2)
+
+
 def launch(module: str = "vvcd.cli.main") -> None:
     """Run that module's `app`. Exit 2 for bad input and 1 for a failure, with one message."""
     if isinstance(sys.stdout, TextIOWrapper):
@@ -30,6 +36,7 @@ def launch(module: str = "vvcd.cli.main") -> None:
     try:
         try:
             use_one_thread()
+            collect_less_often()
             import_module(module).app()
         finally:
             if sys.stdout:
