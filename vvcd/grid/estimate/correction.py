@@ -6,6 +6,7 @@ node, or further out on the same line.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -39,8 +40,12 @@ class Correction:
 
     def at(self, volts: Phasors) -> Floats:
         """For each of a batch of other solutions."""
-        more_pu = _drop_pu(volts, self.ends) - _drop_pu(self.volts, self.ends)
+        more_pu = _drop_pu(volts, self.ends) - self._drop_now_pu
         return np.asarray(self.now_pu + (self.growth.conj() * more_pu).real)
+
+    @cached_property
+    def _drop_now_pu(self) -> Phasors:
+        return _drop_pu(self.volts, self.ends)
 
 
 class Corrector:
@@ -119,8 +124,8 @@ def _or_zero(values: Floats) -> Floats:
 
 def _drop_pu(volts: Phasors, ends: Ints) -> Phasors:
     """From each first node to its second: in line with the voltage, and across it."""
-    start, end = volts.take(ends[0], axis=-1), volts.take(ends[1], axis=-1)
-    return np.asarray((start - end) * start.conj())
+    start, end = volts.T.take(ends, axis=0)  # the solver keeps a node's batch together
+    return np.asarray((start - end) * start.conj()).T
 
 
 def average(old: Floats, new: Floats, periods: Floats | float) -> Floats:
