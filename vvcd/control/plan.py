@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from vvcd.control.capacity import Ratings, var_limits_kvar
+from vvcd.control.columns import Columns
 from vvcd.control.station import Station
 from vvcd.controls import NOTHING
 from vvcd.grid.estimate.estimator import FeederState
@@ -46,6 +47,11 @@ class Authority:
     set_voltages: Mapping[int, SetVoltage] = field(default_factory=dict)
     mean_pu: float | None = None  # what the load-weighted voltage is to be, in a reduction
     set_voltages_used: Floats | float = 0  # the share of its changes that each has had
+
+    @cached_property
+    def columns(self) -> Columns:
+        """Of `readings`."""
+        return Columns(self.readings)
 
     @property
     def driven(self) -> Bools:

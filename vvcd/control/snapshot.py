@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -42,6 +43,16 @@ class Snapshot:
     ratings: Ratings  # the lesser of the model's and each inverter's own
     dead: frozenset[str]  # on dead line, which is no fault of theirs
     station: Station
+
+    @cached_property
+    def running(self) -> list[InverterReading | None]:
+        """For each of the feeder's inverters, its reading if that is trusted and it runs."""
+        readings: list[InverterReading | None] = [None] * len(self.station.feeder.inverters)
+        for name, i in self.station.inverters.items():
+            reading = self.trusted.get(name)
+            if isinstance(reading, InverterReading) and reading.running:
+                readings[i] = reading
+        return readings
 
 
 def head_kva(snapshot: Snapshot, state: FeederState) -> complex:

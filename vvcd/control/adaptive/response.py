@@ -162,8 +162,9 @@ class Response:
     def inputs(self, output_kva: Phasors) -> Floats:
         """The groups' totals of kvar, and then of kW."""
         parts = np.concatenate([output_kva.imag, output_kva.real], axis=1)
-        totals = parts.reshape(2 * len(parts), output_kva.shape[1]) @ self.station.groups.members.T
-        return totals.reshape(len(parts), 2 * totals.shape[1])
+        members = self.station.groups.members
+        totals: Floats = parts.reshape(2 * len(parts), members.shape[1]) @ members.T
+        return totals.reshape(len(parts), 2 * len(members))
 
     def feedback(self, kvar_per_pu: Floats, kw_per_kvar: Floats) -> tuple[Floats, Floats]:
         """Scenarios x groups: the vars that curves add for each input, and each var's watts."""

@@ -1,6 +1,5 @@
 """A whole plan: what each device is to do. And what the devices do now, or would if left alone."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
 
@@ -45,7 +44,8 @@ def left_alone(state: FeederState, authority: Authority) -> Settings:
     """The empty plan, which is the feeder with no daemon. Vars that nothing explains stay."""
     readings, positions = authority.readings, state.point.positions
     unknown = np.array([reading is None for reading in readings], dtype=bool)
-    own_curves = Curves.of([reading and reading.own_curve for reading in readings])
+    own_curves = Curves.of(authority.columns.values("own_curve"))
+    factors = authority.columns.values("own_power_factor")
     return Settings(
         held=np.zeros(len(positions), dtype=bool),
         positions=positions,
@@ -53,23 +53,22 @@ def left_alone(state: FeederState, authority: Authority) -> Settings:
         taken=np.zeros_like(unknown),
         curves=Curves.level(state.kvar).where(unknown, own_curves),
         later_kvar=np.zeros((len(NAMES), len(readings))),
-        power_factor=np.array([(r and r.own_power_factor) or 1 for r in readings], dtype=float),
-        vars_first=_marks(r and r.own_vars_first for r in readings),
+        power_factor=np.array([factor or 1 for factor in factors], dtype=float),
+        vars_first=authority.columns.flags("own_vars_first"),
         limit_kw=np.full(len(readings), np.inf),
     )
 
 
 def in_force(alone: Settings, authority: Authority, last: Settings | None) -> Settings:
     """As the devices report it. `last` has what they cannot: a curve that is still on its way."""
-    readings = authority.readings
-    reported = [reading and _ours(reading) for reading in readings]
-    taken = _marks(reported)
+    reported = [reading and _ours(reading) for reading in authority.readings]
+    taken, columns = np.array([bool(curve) for curve in reported], dtype=bool), authority.columns
     now = alone.with_curves(taken, Curves.of(reported), (last or alone).later_kvar)
-    vars_first = np.where(taken, _marks(r and r.vars_first for r in readings), alone.vars_first)
-    if last and (adopting := _marks(r and r.adopting for r in readings) & last.taken).any():
+    vars_first = np.where(taken, columns.flags("vars_first"), alone.vars_first)
+    if last and (adopting := columns.flags("adopting") & last.taken).any():
         now = now.with_curves(adopting, last.curves, last.later_kvar)
         vars_first = np.where(adopting, last.vars_first, vars_first)
-    now = replace(now, vars_first=vars_first, limit_kw=_limits_kw(readings))
+    now = replace(now, vars_first=vars_first, limit_kw=_limits_kw(authority))
     return replace(now, held=authority.held, set_v=authority.of_set_voltages("now_v"))
 
 
@@ -82,7 +81,7 @@ def sun_kw(station: Station, state: FeederState, authority: Authority) -> Floats
     kw, peak_kw = np.maximum(state.kw, 0), station.network.peak_kw
     rating_kva = authority.ratings.rating_kva
     full = np.hypot(kw, state.kvar) > (1 - METER_ERROR) * rating_kva
-    limited = authority.may_curtail and kw > (1 - METER_ERROR) * _limits_kw(authority.readings)
+    limited = authority.may_curtail and kw > (1 - METER_ERROR) * _limits_kw(authority)
     if not (held_down := full | limited).any():
         return kw
     most_kw = np.minimum(peak_kw, rating_kva)
@@ -106,9 +105,10 @@ def without_unfit(station: Station, authority: Authority) -> tuple[Authority, di
 
 def why_left_alone(station: Station, name: str, reading: InverterReading) -> str:
     """Why its own control can do what nothing that `adaptive` could send it can; else empty."""
-    control, i = station.site.control, station.inverters[name]
-    if control.strategy != "adaptive" or not (reading.own_curve or reading.own_power_factor):
+    control = station.site.control
+    if not (reading.own_curve or reading.own_power_factor) or control.strategy != "adaptive":
         return ""
+    i = station.inverters[name]
     takes_none = reading.why_no_curves or name in station.without_curves
     if reading.own_curve and control.dispatch == "curve" and takes_none:
         return "its own volt-var curve answers faster than fixed vars could"
@@ -128,11 +128,5 @@ def _ours(reading: InverterReading) -> Curve | None:
     return reading.curve or Curve((1,), (reading.setpoint_kvar,), 0)
 
 
-def _limits_kw(readings: Sequence[InverterReading | None]) -> Floats:
-    return np.array(
-        [np.inf if not r or r.limit_kw is None else r.limit_kw for r in readings], float
-    )
-
-
-def _marks(values: Iterable[object]) -> Bools:
-    return np.array([bool(value) for value in values], dtype=bool)
+def _limits_kw(authority: Authority) -> Floats:
+    return np.fmin(authority.columns.floats("limit_kw"), np.inf)

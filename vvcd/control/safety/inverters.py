@@ -54,15 +54,15 @@ class Inverters:
         self._carried_over, self._unsent = self._unsent, {}
 
     def room(self, snapshot: Snapshot, refused: Collection[str]) -> Room:
-        station, count = self._station, len(self._station.feeder.inverters)
+        station, running = self._station, snapshot.running
+        count = len(running)
         readings: list[InverterReading | None] = [None] * count
         free, takes_curves, vars_first = ([False] * count for _ in range(3))
         setpoint_kvar: list[float | None] = [None] * count
         used = [0.0] * count
         barred = station.cut_off.union(refused)  # if one that is cut off runs, the model is wrong
         for name, i in station.inverters.items():
-            reading = snapshot.trusted.get(name)
-            if not isinstance(reading, InverterReading) or name in barred or not reading.running:
+            if not (reading := running[i]) or name in barred:
                 continue
             vars_first[i] = reading.own_vars_first and not self._may_curtail
             if self.takes_curves(name, reading):
