@@ -124,11 +124,9 @@ class Cost:
         tap_kwh, capacitor_kwh = prices_kwh(station)
         self._wear_kwh = np.where(station.network.is_capacitor, capacitor_kwh, tap_kwh)
         self.step_kwh = self._wear_kwh + (REGRET * self._at_stake_kwh(unmended) if unmended else 0)
-        curve_h, rating_kva = (
-            CURVE_PRICE_H * _dearer(authority.budget_used),
-            station.network.rating_kva,
-        )
+        curve_h = CURVE_PRICE_H * _dearer(authority.budget_used)
         self._writing_h = np.where(authority.takes_curves, curve_h, SET_POINT_PRICE_H)
+        rating_kva = station.network.rating_kva
         self._size = rating_kva / (rating_kva.sum() or 1)  # each inverter's share of them all
         self.margin_pu = self._margin_pu(alone)
         order = station.watched_by_zone.order
