@@ -1,12 +1,9 @@
 """The size of a year's record of 100 devices, and what its report takes.
 
-python -m tests.benchmarks.report [--keep DIR]
-
 Two hours of the 123-node feeder with 91 inverters, with a wrong lateral, are studied. Their
 intervals are repeated for a year, with off days, so sizes are those of real readings.
 """
 
-import argparse
 import os
 import shutil
 import subprocess
@@ -23,7 +20,7 @@ from vvcd.evidence.record import Record
 def a_year(folder):
     (model := folder / "model.dss").write_text(f'Redirect "{SHARED}/feeders/ieee123-pv.dss"\n')
     built = Built(model, seed=1)
-    built.edits.append("Edit Line.l19 bus1=18.2")
+    built.edits.append("Edit Line.l18 bus1=18.2")
     built.studied(seed=1, poll_s=60, hours=(12, 14))
     (batch,) = Record(state_dir := folder / "site.toml.state").batches(with_readings=True)
     shutil.rmtree(state_dir)
@@ -43,23 +40,22 @@ def a_year(folder):
 
 def cost(folder, *options):
     command = [BIN / "vvcd", "report", "site.toml", *options]
-    process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     _, status, used = os.wait4(process.pid, 0)
     assert not status
-    return " ".join(options), f"{used.ru_utime + used.ru_stime:.1f}", used.ru_maxrss // 1024
+    return f"`{options[0]}`", f"{used.ru_utime + used.ru_stime:.1f}", used.ru_maxrss // 1024
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--keep", type=Path)
+def measured(folder):
+    if not (record := folder / "site.toml.state" / "record.sqlite").exists():
+        a_year(folder)
+    rows = [cost(folder, "-o", "report.html"), cost(folder, "--csv", "year.csv")]
+    size = f"A year's record takes {record.stat().st_size / 1e6:.0f} MB."
+    return f"{size}\n\n{table(['`vvcd report`', 'processor time, s', 'memory, MB'], rows)}"
+
+
+def run():
     with TemporaryDirectory() as scratch:
-        (folder := parser.parse_args().keep or Path(scratch)).mkdir(exist_ok=True)
-        if not (record := folder / "site.toml.state" / "record.sqlite").exists():
-            a_year(folder)
-        print(f"A year's record takes {record.stat().st_size / 1e6:.0f} MB.")
-        rows = [cost(folder, "-o", "report.html"), cost(folder, "--csv", "year.csv")]
-        print(table(["options", "processor s", "MB"], rows))
-
-
-if __name__ == "__main__":
-    main()
+        return measured(Path(scratch))

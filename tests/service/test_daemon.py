@@ -60,6 +60,8 @@ def test_an_operator_commands_it_from_a_plain_shell_and_the_mode_survives(substa
     one_message(substation.vvcd("status"), 1, "no daemon is running")
     entries = map(json.loads, substation.vvcd("log", "--json", "-n", "999").stdout.splitlines())
     assert "mode" in {entry["kind"] for entry in entries}
+    report = json.loads(substation.vvcd("report", "--json").stdout)
+    assert report["control_s"] > 0 and "Mode advisory" in report["orders"][0]["message"]
 
     substation.start_daemon(env=unit)
     assert substation.vvcd("mode").stdout == "advisory\n"

@@ -11,7 +11,7 @@ from vvcd.grid.model import Floats
 
 FINEST_PU = 1e-4  # of a reading
 FINEST_OUTPUT = 1e-3  # of an inverter's rating
-MOST_STEPS = 2**30
+MOST_STEPS = 2**29
 
 
 class Packing(NamedTuple):
@@ -43,10 +43,10 @@ class Packing(NamedTuple):
         size = len(self.step)
         raw = b"".join(_inflated(blob, 4 * size) for blob in blobs)
         planes = np.frombuffer(raw, np.uint8).reshape(len(blobs), 4, size)
-        codes = planes[:, 0].astype(np.int64)
+        codes = planes[:, 0].astype(np.int32)
         for plane in range(1, 4):
             if planes[:, plane].any():
-                codes |= planes[:, plane].astype(np.int64) << 8 * plane
+                codes |= planes[:, plane].astype(np.int32) << 8 * plane
         values = (codes >> 1) * (2 * (codes & 1) - 1) * self.step + self.usual
         values[codes == 0] = np.nan
         return np.split(values, np.cumsum(self.sizes[:-1]), axis=1)

@@ -178,7 +178,8 @@ def mismatches(
     mend = "Check its ratios and wiring, and the model near it."
     if suspects:
         first = suspects[0]
-        rivals = f" The readings fit a fault of {some(first.rivals)} too." * bool(first.rivals)
+        others = dict.fromkeys(first.rivals)
+        rivals = f" The readings fit an error of {some(others)} too." * bool(others)
         mend = f"The likeliest cause: {first.text}{rivals} `vvcd report` has the evidence."
     worst: dict[str, int] = {}
     for slot in np.argsort(np.nan_to_num(np.abs(state.residual))):

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cache
 from typing import BinaryIO
 
 import numpy as np
@@ -34,7 +35,9 @@ def write_csv(file: BinaryIO, layouts: Sequence[Layout], batches: Iterable[Batch
     names += [
         (prefix, n) for each in (voltages, powers) for prefix in ("read", "model") for n in each
     ]
-    (header,) = _lines([[*_TEXTS, *_NUMBERS, *(f"{prefix}.{name}" for prefix, name in names)]])
+    (header,) = _lines(
+        [[*_TEXTS, *_NUMBERS, *(f"{prefix}.{printable(name)}" for prefix, name in names)]]
+    )
     file.write(b"\xef\xbb\xbf" * (not header.isascii()) + header + b"\r\n")  # a mark for Excel
     for summaries, layout, devices, readings in batches:
         assert readings
@@ -66,16 +69,18 @@ def _union(lists: Iterable[Sequence[str]]) -> list[str]:
     return list(dict.fromkeys(name for names in lists for name in names))
 
 
+@cache
 def _node(name: str) -> str:
-    return name and f"node {name}"
+    return name and f"node {printable(name)}"
 
 
+@cache
 def _switched(text: str) -> str:
-    return "" if text == "[]" else " ".join(f"line.{name}" for name in json.loads(text))
+    return " ".join(f"line.{printable(name)}" for name in json.loads(text))
 
 
 def _lines(rows: Iterable[Sequence[str]]) -> list[bytes]:
-    csv.writer(text := io.StringIO()).writerows(map(printable, row) for row in rows)
+    csv.writer(text := io.StringIO()).writerows(rows)
     return text.getvalue().encode().splitlines()
 
 

@@ -11,7 +11,7 @@ from vvcd.pages.drawing import style, svg
 from vvcd.pages.render import render
 from vvcd.site import Site
 
-MOST_PLOTS = 8  # of suspects
+MOST_PLOTS = 4  # of suspects
 
 
 def render_page(site: Site, report: Document, totals: Totals, search: Search) -> str:

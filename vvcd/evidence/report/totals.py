@@ -99,8 +99,7 @@ class Totals:
     def _add(self, batch: Batch) -> dict[str, NDArray[Any]]:
         summaries, layout, devices, _ = batch
         columns = columns_of(summaries)
-        for summary in summaries:
-            self._add_places(summary)
+        self._add_places(summaries)
         days = (columns["calendar_s"] // DAY_S).astype(int)
         for i, name in enumerate(layout.steppers):
             stepping, steps = self.steppers[name], np.nan_to_num(devices.steps[:, i]).astype(int)
@@ -120,15 +119,13 @@ class Totals:
             self.curtailed_kwh[name] += float(kwh)
         return columns | {"steps": np.nansum(devices.steps, axis=1)}
 
-    def _add_places(self, summary: Summary) -> None:
-        extremes = (
-            (summary.lowest_node, summary.lowest_pu),
-            (summary.highest_node, summary.highest_pu),
-        )
-        for node, pu in extremes:
-            if node and pu:
-                self.places[node.rpartition(".")[0]].note(pu)
-        if summary.outside_s:
+    def _add_places(self, summaries: list[Summary]) -> None:
+        seen = {(each.lowest_pu, each.lowest_node) for each in summaries}
+        seen |= {(each.highest_pu, each.highest_node) for each in summaries}
+        rising = [(node, pu) for pu, node in sorted((p, n) for p, n in seen if p and n)]
+        for node, pu in (*dict(rising).items(), *dict(rising[::-1]).items()):  # highest, lowest
+            self.places[node.rpartition(".")[0]].note(pu)
+        for summary in (each for each in summaries if each.outside_s):
             for bus, (seconds, pu) in json.loads(summary.outside).items():
                 self.places[bus].outside_s += seconds
                 self.places[bus].note(pu)

@@ -95,6 +95,6 @@ def _attention(report: Document) -> str:
     if not suspects:
         return f"{text} {report['not_searched'] or 'No record of the feeder looks wrong.'}"
     first = suspects[0]
-    rivals = [name for name in first["rivals"] if name != first["element"]]
+    rivals = dict.fromkeys(first["rivals"])
     text += f" A record is probably wrong: {first['text']}"
-    return text + f" The readings fit {some(rivals)} too." * bool(rivals)
+    return text + f" The readings fit an error of {some(rivals)} too." * bool(rivals)

@@ -47,7 +47,7 @@ def findings_of(
     odds = np.exp([each.log_odds - weighed[0].log_odds for each in weighed])
     for (index, size, deviation, log_odds), chance in zip(weighed, odds / odds.sum(), strict=True):
         hypothesis = hypotheses[index]
-        rivals = dict.fromkeys(hypotheses[i].element for i, *_ in weighed if i != index)
+        rivals = [hypotheses[i].element for i, *_ in weighed if i != index]
         text = describe(station, hypothesis, size)
         suspect = Suspect(hypothesis.element, hypothesis.cause, text, tuple(rivals))
         shown = _clearest(station, intervals, kept, index, size)

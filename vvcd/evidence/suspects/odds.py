@@ -14,7 +14,7 @@ from vvcd.grid.model import Floats
 
 CONVINCING = 2  # the odds against "nothing more is wrong" at which a suspect is named
 RIVAL = 100  # and the odds against another explanation at which that is dropped
-MOST_RIVALS, MOST_ERRORS = 3, 5
+MOST_RIVALS, MOST_ERRORS = 3, 3
 LINEAR_ERROR = 0.1  # the share of a large error's pattern that a linear model gets wrong
 WILD = 4  # an interval counts as if its misfit were at most so many times the median
 

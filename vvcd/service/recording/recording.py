@@ -46,6 +46,7 @@ class Recording:
         if so_far := self._tally.so_far:
             self._keeper.put(so_far)
         self.history.close()
+        self.watch.close()
 
 
 def _about(event: Event) -> tuple[str, str] | None:

@@ -1,8 +1,8 @@
 """Looking for suspects in the record while the daemon runs, in a thread of its own."""
 
-import threading
 import time
 from math import inf
+from threading import Thread
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from vvcd.service.host.logs import log
 from vvcd.values import Suspect
 
 SOONEST_S, LATEST_S = 120, 3600  # between two searches
+CLOSE_S = 5
 MOST_BUSY = 0.05  # the share of one core that they may take
 
 
@@ -33,6 +34,7 @@ class Watch:
         self._looked_s: float | None = None
         self._rests_until_s = -inf  # in real time; infinite during a search
         self._station: Station | None = None
+        self._thread: Thread | None = None
 
     def follow(self, view: View) -> None:
         now_s, state, station = view.snapshot.now_s, view.state, view.snapshot.station.normal
@@ -50,7 +52,13 @@ class Watch:
         if is_due and time.monotonic() > self._rests_until_s:
             self._looked_s, self._rests_until_s = now_s, inf
             arguments = station, self._at_odds.unix_s if self._at_odds else None
-            threading.Thread(target=self._look, args=arguments, name="watch", daemon=True).start()
+            self._thread = Thread(target=self._look, args=arguments, name="watch", daemon=True)
+            self._thread.start()
+
+    def close(self) -> None:
+        """Python may end badly while a thread is inside a numerical library."""
+        if self._thread:
+            self._thread.join(CLOSE_S)
 
     def _look(self, station: Station, at_odds_s: float | None) -> None:
         began_s = time.thread_time()
