@@ -31,7 +31,6 @@ class Finding(NamedTuple):
     suspect: Suspect
     hypothesis: Hypothesis
     size: float
-    deviation: float
     log_odds: float
     chance: float  # its share of the odds, among its rivals and itself
     shown: Shown
@@ -44,14 +43,13 @@ def findings_of(
     intervals: Sequence[Observed],
     kept: Ints,
 ) -> Iterator[Finding]:
-    odds = np.exp([each.log_odds - weighed[0].log_odds for each in weighed])
-    for (index, size, deviation, log_odds), chance in zip(weighed, odds / odds.sum(), strict=True):
+    for index, size, log_odds, chance in weighed:
         hypothesis = hypotheses[index]
         rivals = [hypotheses[i].element for i, *_ in weighed if i != index]
         text = describe(station, hypothesis, size)
         suspect = Suspect(hypothesis.element, hypothesis.cause, text, tuple(rivals))
         shown = _clearest(station, intervals, kept, index, size)
-        yield Finding(suspect, hypothesis, size, deviation, log_odds, float(chance), shown)
+        yield Finding(suspect, hypothesis, size, log_odds, chance, shown)
 
 
 def describe(station: Station, hypothesis: Hypothesis, size: float) -> str:

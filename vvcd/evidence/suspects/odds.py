@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
-from scipy.special import log_ndtr, logsumexp, ndtr
+from scipy.special import log_ndtr, logsumexp, ndtr, softmax
 
-from vvcd.evidence.suspects.allowances import Allowed
+from vvcd.evidence.suspects.allowances import ZONE_KW, Allowed
 from vvcd.evidence.suspects.hypotheses import Hypothesis
 from vvcd.grid.model import Floats
 
 CONVINCING = 2  # the odds against "nothing more is wrong" at which a suspect is named
 RIVAL = 100  # and the odds against another explanation at which that is dropped
 MOST_RIVALS, MOST_ERRORS = 3, 3
-LINEAR_ERROR = 0.1  # the share of a large error's pattern that a linear model gets wrong
+PATTERN_ERROR = ZONE_KW.lasting  # a pattern is known no better than the currents that make it
 WILD = 4  # an interval counts as if its misfit were at most so many times the median
 
 
@@ -30,8 +30,8 @@ class Observed(NamedTuple):
 class Weighed(NamedTuple):
     hypothesis: int
     size: float
-    deviation: float  # of that size
     log_odds: float  # against there being no such error
+    chance: float  # among its rivals and itself
 
 
 def explanations(
@@ -51,13 +51,19 @@ def explanations(
             return
         order = np.argsort(-log_odds).tolist()
         best, best_of = order[0], {claims[i]: i for i in order[::-1]}
-        unsure = LINEAR_ERROR**2 * explained[best] / 2
+        unsure = PATTERN_ERROR**2 * explained[best] / 2
         left.allow(best, fitted.mean[best], prior.deviation[best])
         is_rival = left.weigh(prior)[2] < explained / 2  # and not a second error
-        is_rival &= log_odds > log_odds[best] - np.log(RIVAL) - unsure
+        # The truth's pattern may be twice that error away from the one that fits best.
+        slack = np.log(RIVAL) + 2**2 * unsure
+        is_rival &= log_odds > log_odds[best] - slack
         rivals = [i for i in order[1:] if is_rival[i] and best_of[claims[i]] == i]
         named = [best, *rivals[:MOST_RIVALS]]
-        yield [Weighed(i, fitted.mean[i], fitted.deviation[i], log_odds[i]) for i in named]
+        chances = softmax(log_odds[named] * np.log(RIVAL) / slack).tolist()
+        yield [
+            Weighed(i, fitted.mean[i], log_odds[i], chance)
+            for i, chance in zip(named, chances, strict=True)
+        ]
         log_prior -= unsure
         log_prior[[claim in {claims[i] for i in named} for claim in claims]] = -np.inf
 
