@@ -55,10 +55,12 @@ def find_effect(schedule: Schedule, series: Floats) -> Effect:
     if schedule.temperature is not None:
         warmth = schedule.temperature - schedule.temperature.mean()
         causes += [warmth, warmth**2] if len(series) >= CURVED_DAYS else [warmth]
-    others, unusual = _changes(causes), 0
+    others, unusual, with_all = _changes(causes), 0, None
     while True:
         fits = [_Fit(schedule, series, others, share) for share in NOISE_SHARES]
-        if not (found := min(fits, key=lambda fit: fit.misfit).unusual()):
+        best = min(fits, key=lambda fit: fit.misfit)
+        with_all = with_all or best
+        if not (found := best.unusual()):
             break
         others, unusual = np.column_stack([others, *found]), unusual + len(found)
     # A short record leaves the noise's share in doubt, so each counts by its likelihood.
@@ -66,6 +68,7 @@ def find_effect(schedule: Schedule, series: Floats) -> Effect:
     weights = np.exp(misfits.min() - misfits)
     size = np.average(sizes, weights=weights)
     variance = np.average(variances + (sizes - size) ** 2, weights=weights)
+    variance += (best.size - with_all.size) ** 2  # it may have been wrong to set those days aside
     margin = stdtrit(fits[0].spare, 1 - RISK / 2) * np.sqrt(variance)
     return Effect(float(size), float(margin), unusual)
 
