@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from tests.control.adaptive.support import town
 from tests.control.support import day_of
 from tests.evidence.made_up import LAYOUT, START_S, interval, layout_of
 from tests.faults.small import small_site
@@ -61,3 +62,14 @@ async def test_it_agrees_with_the_plant(tmp_path, mode):
     assert {name: each.steps for name, each in totals.steppers.items()} == steps
     assert sum(steps.values()) > 0
     assert totals.total("advised_s") == 600 * (mode == "advisory")
+
+
+async def test_the_predicted_saving_is_what_control_then_gets(tmp_path):
+    totals, day = {}, day_of((0, 0.7, 0.2), (2000, 0.7001, 0.2))
+    for mode in "advisory", "auto":
+        bench = town(tmp_path / mode, day)
+        bench.restart(mode)
+        totals[mode] = Totals((await recorded(bench, 600, tmp_path / mode)).batches()).columns
+    saved_kw = totals["advisory"]["head_kw"][-1] - totals["auto"]["head_kw"][-1]
+    assert totals["advisory"]["predicted_saved_kw"][-1] == pytest.approx(saved_kw, rel=0.15)
+    assert saved_kw > 100

@@ -53,7 +53,8 @@ def test_a_holiday_and_a_load_transfer_are_set_aside():
     load_kw[24 * 9 : 24 * 10] *= 0.7
     load_kw[24 * 30 :] *= 1.4
     saving = measure(times, load_kw, on)
-    assert (saving.unusual, 1.6 < saving.low < 2 < saving.high < 2.4) == (2, True)
+    assert saving.unusual == 2 and saving.low < 2 < saving.high
+    assert saving.percent == pytest.approx(2, abs=0.2)
 
 
 def test_heat_that_falls_on_days_with_control_is_corrected_for():

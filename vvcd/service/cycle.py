@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from functools import partial
-from math import inf
 from typing import Any
 
 from vvcd.control.controller import Controller, View
@@ -14,11 +13,11 @@ from vvcd.control.intents import handing_back, outcome_events, some
 from vvcd.control.ledger.writes import Wanted, writes
 from vvcd.control.station import Station
 from vvcd.control.switching.background import Background, in_line
-from vvcd.errors import InputError, VvcdError, suggest
+from vvcd.errors import InputError, VvcdError
 from vvcd.evidence.calendar import OFF_DAY, Calendar, is_off_day
 from vvcd.field.driver import Clock
 from vvcd.field.fleet import Fleet
-from vvcd.service import tags
+from vvcd.service import overrides, tags
 from vvcd.service.background import InThread
 from vvcd.service.bookkeeper import Bookkeeper
 from vvcd.service.journal import Journal
@@ -166,33 +165,10 @@ class Cycle:
         return events + (naming(held | unsure_after(events)) or [Event("outcome", NONE_HELD)])
 
     async def clear(self, device: str, who: str = ANYONE) -> list[Event]:
-        """End a lock-out or the wait after a step by hand, or write off a former device."""
-        ledger, steppers = self._ledger, self._controller.limiter.steppers
-        names = [*ledger.inhibited("locked_out"), *(n for n in ledger.former if ledger[n].is_open)]
-        names += steppers.kept_off(self._clock())
-        name = next((name for name in names if name.lower() == device.lower()), None)
-        if name is None:
-            mend = suggest(device, names) if names else "No device is."
-            raise InputError(f'"{device}" is not locked out. {mend}')
-        text = f"The lock-out of {name} is ended"
-        if name in ledger.former and ledger[name].is_open:
-            ledger.forget(name)
-            text = f"{name} is written off"
-        elif "locked_out" not in ledger[name].inhibits:
-            steppers.guards[name].kept_off_until_s = -inf
-            text = f"{name} may be moved again"
-        else:
-            ledger.lift(name, ["locked_out"])
-            self._controller.limiter.failures.forget([name])
-        return await self.books.order(Event("cleared", text, {"device": name}), who)
+        return await self.books.order(overrides.clear(self._controller, device, self._clock()), who)
 
     async def state_switch(self, name: str, closed: bool | None, who: str = ANYONE) -> list[Event]:
-        """Take an operator's word for a switch's position; None withdraws it."""
-        line = self._controller.follower.state(name, closed)
-        text = f"{line} is stated to be {'closed' if closed else 'open'}"
-        if closed is None:
-            text = f"The stated position of {line} is withdrawn"
-        return await self.books.order(Event("mode", text, {"switch": line, "closed": closed}), who)
+        return await self.books.order(overrides.state_switch(self._controller, name, closed), who)
 
     async def tag(
         self, device: str, note: str, patience: Patience = NO_WAITING, who: str = ANYONE
@@ -215,10 +191,7 @@ class Cycle:
             )
         if not (percent or reduction.stands(now_s)):
             return [Event("outcome", "No voltage reduction stands.")]
-        reduction.order(percent, for_s, who, now_s)
-        text = f"A voltage reduction of {percent:g}% for {for_s / 60:.4g} minutes"
-        data = {"order": "reduce", "percent": percent, "for_s": for_s if percent else 0}
-        event = Event("mode", text if percent else "An end to the voltage reduction", data)
+        event = overrides.reduce(self._controller, percent, for_s, who, now_s)
         return await self.books.order(event, who)
 
     @property

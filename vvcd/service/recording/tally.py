@@ -2,6 +2,7 @@
 
 import json
 from collections import defaultdict
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from vvcd.control.controller import View
 from vvcd.control.plan import Expected
 from vvcd.control.station import BAND_TOLERANCE_PU, Station
+from vvcd.errors import NoSolutionError
 from vvcd.evidence.interval import INTERVAL_S, Devices, Interval, Layout, Readings, Summary
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Floats
@@ -71,7 +73,8 @@ class Tally:
         if not state or mode not in ("advisory", "off day"):
             self._advice = None
         elif view.plan and view.plan.expected:
-            self._advice = Advice.of(station, state, view.plan.expected)
+            with suppress(NoSolutionError):
+                self._advice = Advice.of(station, state, view.plan.expected)
 
         switched, ended = json.dumps(sorted(station.moved)), None
         first = Summary(unix_s, calendar_s, 0, mode, self._speed, switched=switched)
