@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict
-from math import exp, isnan
+from math import exp, isnan, log
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from vvcd.evidence.suspects.findings import Finding
 from vvcd.site import Site
 
 Document = dict[str, Any]
+MOST_ODDS = 10**6
 
 
 def document(
@@ -93,7 +94,7 @@ def _prediction(totals: Totals) -> Document | None:
 
 def _suspect(finding: Finding) -> Document:
     """`chance` is its share among its rivals, were one of them wrong."""
-    odds = round(exp(min(finding.log_odds, 20)), 1)
+    odds = round(exp(min(finding.log_odds, log(MOST_ODDS))), 1)
     return finding.suspect._asdict() | {"chance": round(finding.chance, 3), "odds": odds}
 
 
