@@ -10,7 +10,7 @@ import traceback
 from importlib import import_module
 
 from tests.support import ROOT, SHARED
-from vvcd.cli.launch import use_one_thread
+from vvcd.cli.launch import collect_less_often, use_one_thread
 
 FIGURES = {
     "six_days": "days.six_days",
@@ -32,6 +32,7 @@ FIGURES = {
     "page_speed": "page.speed",
     "size": "size.run",
     "study_speed": "study_speed.run",
+    "shares": "shares.run",
     "switching_times": "switching.times",
     "switching_transfers": "switching.transfers",
     "switching_mistakes": "switching.mistakes",
@@ -70,6 +71,7 @@ def main(names):
     if not (SHARED / "tools" / "referee.py").exists():
         sys.exit(f"The benchmarks need the shared feeders and days at {SHARED}: set VVCD_SHARED.")
     use_one_thread()
+    collect_less_often()
     failed = []
     for name in names or FIGURES:
         try:
