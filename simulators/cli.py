@@ -178,8 +178,12 @@ def hosting(
     max_lost: Annotated[float, _limit("Cost this much of its energy in watts lost.", "PCT")] = 1,
     max_kw: Annotated[float, typer.Option(metavar="KW", help="The largest size to try.")] = 100_000,
     resolution: Annotated[
-        float, typer.Option(metavar="PCT", help="Stop when a size this much larger has failed.")
-    ] = 5,
+        float | None,
+        typer.Option(
+            metavar="PCT",
+            help="Stop when a size this much larger has failed. By default 5, and 10 for vvcd.",
+        ),
+    ] = None,
     whole_day: Annotated[
         bool,
         typer.Option("--whole-day", help="Prove vvcd on all hours, not only the hard ones."),
@@ -213,7 +217,7 @@ def hosting(
             _strategies(strategy or [], own, comparing=not strategy),
             limits,
             check_range("--max-kw", max_kw, 1, MAX_KW),
-            check_range("--resolution", resolution, 2, 100) / 100,
+            None if resolution is None else check_range("--resolution", resolution, 2, 100) / 100,
             whole_day,
             check_range("--meter-error", meter_error, 0, MAX_METER_ERROR_PCT),
             seed,

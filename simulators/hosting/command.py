@@ -41,7 +41,7 @@ class HostingCommand:
     strategies: list[str]
     limits: Limits
     most_kw: float
-    resolution: float
+    resolution: float | None
     whole_day: bool
     meter_error_pct: float
     seed: int

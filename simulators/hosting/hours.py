@@ -46,6 +46,10 @@ class Sunshine:
         if self.best <= 0:
             raise InputError(f"{day.name}: the sun never shines. Give a sunny day.")
 
+    @property
+    def dawn_s(self) -> int:
+        return int(self._times_s[self._shares > DARK * self.best][0] // LEAD_S) * LEAD_S
+
     def full_hours(self, hours: Hours) -> float:
         """The kWh that it offers for each kW."""
         within = (self._times_s >= hours.start_s) & (self._times_s < hours.end_s)

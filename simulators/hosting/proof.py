@@ -15,7 +15,7 @@ from vvcd.site import Site
 
 from ..days.day import Day, clock_text
 from ..plant.plant import Plant
-from ..study.run import Progress, run_study
+from ..study.run import UNSUPERVISED, Progress, run_study
 from ..study.verdict import Summary
 from .growth import Growth, grown_site
 from .hours import Hours
@@ -24,6 +24,7 @@ from .search import largest
 from .stress import Stress, Tally
 
 JUDGED_EVERY_S = 60
+BASELINE_RESOLUTION, VVCD_RESOLUTION = 0.05, 0.1  # a study of vvcd takes ten times as long
 ROUGH_WARM_UP_S = 900
 # For the progress bar. How many studies a search takes is not known before.
 ROUGH_WORK, REMAINS = 0.25, 0.65  # the rough search's share; and what is left after each study
@@ -40,7 +41,7 @@ class Question:
     growth: Growth
     limits: Limits
     most_kw: float
-    resolution: float
+    resolution: float | None
     meter_error_pct: float = 0
     seed: int = 1
 
@@ -131,8 +132,10 @@ class _Trials:
         self._before, self.notes = self._study(0, question.site, lambda stress: None)
 
     def search(self, guess_kw: float) -> tuple[float, float]:
-        question, least_kw = self._question, self._start.least_kw
-        return largest(self._fits, guess_kw, least_kw, question.most_kw, question.resolution)
+        question, start = self._question, self._start
+        usual = BASELINE_RESOLUTION if start.strategy in UNSUPERVISED else VVCD_RESOLUTION
+        resolution = question.resolution or usual
+        return largest(self._fits, guess_kw, start.least_kw, question.most_kw, resolution)
 
     def _fits(self, kw: float) -> bool:
         question, offered_kwh = self._question, kw * self._start.full_hours

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from math import inf, sqrt
 
-FIRST_STRIDE = 0.7  # of the resolution, so that a good guess ends in two trials despite rounding
+FIRST_STRIDE = 0.85  # of the resolution, so that a good guess ends in two trials despite rounding
 LONGEST_STRIDE = 4
 
 
@@ -24,7 +24,7 @@ def largest(
         else:
             high = size
         size = low * stride if high == inf else sqrt(low * high) if low else high / stride
-        stride = min(stride**3, LONGEST_STRIDE)
+        stride = min(stride**2, LONGEST_STRIDE)
     return low, high
 
 

@@ -14,7 +14,7 @@ from .hours import WHOLE_DAY, Sunshine, hour_around
 from .proof import Question, Start
 from .screen import Moment, Screen, Screened
 
-LEAST_SHARE, LEAST_KW = 0.005, 1  # the finest resolution: of the screened capacity, and in any case
+LEAST_SHARE, LEAST_KW = 0.02, 1  # the finest resolution: of the screened capacity, and in any case
 
 
 class Survey:
@@ -35,13 +35,19 @@ class Survey:
             )
 
     def start(self, strategy: str, whole_day: bool) -> Start:
-        """The baselines are quick, so they always take the whole day."""
+        """The baselines are quick, so they always take the whole day.
+
+        Taps keep a place that was good enough, so the hard hours depend on the morning before
+        them. The site's own strategy, whose answer matters most, therefore starts at dawn.
+        """
         hours = WHOLE_DAY
         if not whole_day and strategy not in UNSUPERVISED:
             by_time = {moment.time_s: found.vvcd for moment, found in self._screened}
             # A moment at which no limit binds is not hard, even if none binds at any other.
             by_time = {t: kw for t, kw in by_time.items() if kw < self._question.most_kw}
             hours = self.sunshine.hard_hours(by_time)
+            if strategy == self._question.site.control.strategy:
+                hours = hours._replace(start_s=min(hours.start_s, self.sunshine.dawn_s))
         moment, found = min(self._screened, key=lambda it: (it[1].under(strategy), -it[0].sun))
         kw, full_hours = float(found.under(strategy)), self.sunshine.full_hours(hours)
         least_kw = max(LEAST_SHARE * kw, LEAST_KW)

@@ -5,9 +5,10 @@ import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
+from typing import Any
 
 from vvcd.errors import VvcdError
 
@@ -17,11 +18,21 @@ def cores() -> int:
     return found or 1
 
 
+class _Pool(ProcessPoolExecutor):
+    def submit(self, work: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        """This may start a worker, which inherits the mask. Ctrl-C is the parent's to report."""
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        try:
+            return super().submit(work, *args, **kwargs)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 @contextmanager
 def workers(most: int, prepare: Callable[[], None] | None = None) -> Iterator[ProcessPoolExecutor]:
     """Each calls `prepare` first. None outlives the context, however that ends."""
     spawn = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(min(most, cores()), spawn, _start, (prepare,))
+    pool = _Pool(min(most, cores()), spawn, _start, (prepare,))
     try:
         yield pool
     except BrokenProcessPool:
@@ -33,8 +44,7 @@ def workers(most: int, prepare: Callable[[], None] | None = None) -> Iterator[Pr
 
 
 def _start(prepare: Callable[[], None] | None) -> None:
-    """In a worker. Ctrl-C is the parent's to report, and a killed parent leaves nothing behind."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    """In a worker. A killed parent leaves nothing behind."""
     parent = multiprocessing.parent_process()
     assert parent
 

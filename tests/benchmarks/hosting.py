@@ -20,10 +20,10 @@ CASES = {
         "123 nodes",
         SHARED / "feeders" / "ieee123-pv.dss",
         "65",
-        ("--strategy=adaptive", "--strategy=volt-var", "--strategy=local"),
+        ("--strategy=adaptive", "--strategy=local"),
     ),
 }
-HEADER = ["", "strategy", "kW", "limit", "failed, kW", "whole day at that size", "and 10% larger"]
+HEADER = ["", "strategy", "kW", "limit", "failed, kW", "whole day at that size", "and 15% larger"]
 
 
 def whole_day(feeder, line, factor, options):
@@ -47,12 +47,12 @@ def rows(title, feeder, bus, options):
         command = BIN / "vvcd-sim", "hosting", site_file(feeder, folder), "--bus", bus, "--json"
         started_s = time.monotonic()
         text, processor_s, _ = measured(*command, *options)
-    print(text, f"{time.monotonic() - started_s:.0f} s on the clock", file=sys.stderr)
+    print(text, f"{time.monotonic() - started_s:.0f} s on the clock", file=sys.stderr, flush=True)
     title = f"{title}, bus {bus}: {processor_s:.0f} s of processor time"
     for name, answer in json.loads(text).items():
         checks = ["", ""]
         if name == "adaptive":
-            checks = [whole_day(feeder, answer["opendss"], factor, options) for factor in (1, 1.1)]
+            checks = [whole_day(feeder, answer["opendss"], factor, options) for factor in (1, 1.15)]
         sizes = [f"{answer[key] or 0:,g}" for key in ("kw", "fails_kw")]
         yield [title, f"`{name}`", sizes[0], answer["limit"], sizes[1], *checks]
         title = ""

@@ -31,7 +31,7 @@ def test_the_search_closes_on_any_answer_from_any_guess(true_kw, guess, resoluti
     assert low <= true_kw < high
     assert low in (0, *tried) and high in (inf, *tried)
     assert (low, high) == (1e4, inf) or high - low <= max(resolution * low, 1)
-    assert len(set(tried)) == len(tried) <= 18
+    assert len(set(tried)) == len(tried) <= 20
 
 
 def test_a_voltage_limits_it_and_faults_that_were_there_before_do_not(tmp_path):

@@ -80,10 +80,15 @@ def survey_of(site, *rows):
 
 def test_the_screen_comes_near_the_hand_figure_and_the_hard_hours_are_the_sunny_ones(tmp_path):
     survey = survey_of(site_of(tmp_path), (11, 1, 0), (12, 1, 1), (13, 1, 0))
-    start = survey.start("adaptive", whole_day=False)
+    start = survey.start("shi-baran", whole_day=False)
     assert start.screened_kw == pytest.approx(1050, rel=0.05)
     assert start.hours.words == "11:00 to 13:15"
     assert start.full_hours == pytest.approx(1)
+    dull = survey_of(site_of(tmp_path), (6, 1, 0), (6.1, 1, 0.1), (11, 1, 0.1), (12, 1, 1))
+    assert [dull.start(s, False).hours.start_s / 3600 for s in ("adaptive", "shi-baran")] == [
+        6,
+        10.75,
+    ]
     assert survey.start("local", False).hours == survey.start("adaptive", True).hours == (0, 86_400)
 
 
@@ -92,7 +97,7 @@ def test_weak_sun_on_a_light_load_is_a_hard_hour_too(tmp_path):
     text = """Edit Line.main length=0.001 normamps=50
     New Load.town bus1=far kv=10 kw=4000 pf=1"""
     rows = (5.9, 0, 0), (6, 0, 0.2), (6.4, 0, 0.2), (6.5, 0, 0), (11, 1, 0), (12, 1, 1), (13, 1, 0)
-    start = survey_of(site_of(tmp_path, text), *rows).start("adaptive", whole_day=False)
+    start = survey_of(site_of(tmp_path, text), *rows).start("shi-baran", whole_day=False)
     assert start.screened_kw == pytest.approx(4330, rel=0.01)
     assert start.hours.words == "05:30 to 13:15"
 
