@@ -85,6 +85,8 @@ class Controller:
         """After a reload, go on from where the one of the former site was."""
         self.alarms, self.reduction, self.counts = former.alarms, former.reduction, former.counts
         self.curtailed_kwh, self._decided_s = former.curtailed_kwh, now_s
+        if former.view:
+            self._judge.succeed(former.view.snapshot)
         for name in self.limiter.guards.keys() & former.limiter.guards:
             self.limiter.guards[name].succeed(former.limiter.guards[name])
 

@@ -15,6 +15,7 @@ from vvcd.grid.model import Bools, Floats
 from vvcd.values import (
     InverterReading,
     MeterReading,
+    Phases,
     Reading,
     Sample,
     StepperReading,
@@ -99,6 +100,7 @@ class Judge:
     def __init__(self, station: Station, stale_s: float) -> None:
         self._station, self._stale_s = station, stale_s
         self._stillness = Stillness(station)
+        self._stopped: dict[str, Phases] = {}  # what was found frozen before a reload, by device
         self._rated = b"", station.ratings  # what the inverters last reported, and what follows
         sensors = station.sensors
         powers = sensors.count - sensors.voltage_count
@@ -110,6 +112,12 @@ class Judge:
         fixed = [s.kind == "capacitor" and not s.automatic for s in station.feeder.steppers]
         self._unlisted = np.where(fixed, station.feeder.positions, np.nan)
         self._unlisted[list(station.steppers.values())] = np.nan
+
+    def succeed(self, former: Snapshot) -> None:
+        """After a reload, a device that was frozen stays so until its voltage changes."""
+        frozen = [name for name, why in former.doubted.items() if why == _FROZEN]
+        for name in self._station.voltage_slots.keys() & frozen:
+            self._stopped[name] = getattr(former.samples[name].reading, "volts", ())
 
     def judge(
         self,
@@ -128,6 +136,7 @@ class Judge:
         positions = self._positions(samples, stale, doubted)
         outputs = self._outputs(samples, now_s, stale, doubted)
         readings = self._readings(samples, current, stepped_s)
+        self._drop_stopped(current, readings, outputs, doubted)
         self._drop_dead(readings, outputs, dead)
         self._drop_unbelievable(readings, positions, outputs, doubted)
         self._drop_overrated(outputs, doubted)
@@ -207,6 +216,22 @@ class Judge:
                 _place(values, slice(middle, part.stop), reading.kvar)
         readings: Floats = np.array(values, dtype=float) / self._scale
         return readings
+
+    def _drop_stopped(
+        self,
+        current: dict[str, Reading],
+        readings: Floats,
+        outputs: Floats,
+        doubted: dict[str, str],
+    ) -> None:
+        for name in self._stopped.keys() & current:
+            if getattr(current[name], "volts", ()) != self._stopped[name]:
+                del self._stopped[name]
+                continue
+            doubted[name] = _FROZEN
+            self._blank(readings, name)
+            if name in self._station.inverters:
+                outputs[self._station.inverters[name]] = np.nan
 
     def _drop_dead(self, readings: Floats, outputs: Floats, dead: frozenset[str]) -> None:
         for name in dead:

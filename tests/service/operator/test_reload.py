@@ -92,3 +92,19 @@ async def test_a_limit_on_watts_ends_with_the_leave_to_curtail():
     control = site.control.model_copy(update={"curtail": False})
     await reload(bench, site.model_copy(update={"control": control}))
     assert bench.plant.points["near"].limit_kw is None and bench.plant.points["near"].curve
+
+
+async def test_a_frozen_meter_is_not_believed_again_until_it_moves():
+    bench = Running()
+    await bench.run(30)
+    bench.device("head").frozen = True
+    for _ in range(4):
+        bench.device("ltc").move_unasked(-1)
+        await bench.run(10)
+    assert "head" in bench.cycle.view.snapshot.doubted
+    await bench.cycle.reload(edit_to(bench.cycle.loaded, site_with(vra={"dwell_s": 20})))
+    await bench.run(10)
+    assert "head" in bench.cycle.view.snapshot.doubted
+    bench.device("head").frozen = False
+    await bench.run(20)
+    assert "head" not in bench.cycle.view.snapshot.doubted
