@@ -1,12 +1,33 @@
+import gc
+
 import pytest
 from hypothesis import settings
 
+from tests.imported import import_by, remembering
+from tests.processes import Substation
 from tests.support import SHARED
-from vvcd.cli.launch import use_one_thread
+from tests.warm import WarmProcess
+from vvcd.cli.launch import collect_less_often, use_one_thread
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 use_one_thread()
+collect_less_often()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_starts():
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        import_by(remembering, monkeypatch)
+        monkeypatch.setattr(Substation, "launch", WarmProcess)
+        yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _short_collections():
+    """What outlives a file's tests, such as every OpenDSS context, is not searched again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

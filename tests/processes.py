@@ -19,6 +19,7 @@ from contextlib import suppress
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from tests import warm
 from tests.support import BIN, CASE, free_ports
 from vvcd.cli.init import write_site
 from vvcd.field.fleet import Fleet
@@ -66,19 +67,20 @@ def _environment(extra):
     return {k: v for k, v in os.environ.items() if not k.startswith(_SUPERVISION)} | (extra or {})
 
 
-class Process(subprocess.Popen):
+def from_cold(arguments, **options):
+    return subprocess.Popen(list(map(str, arguments)), stdin=subprocess.DEVNULL, **options)
+
+
+class Process:
     """Its output goes to a file, so that a full pipe never stops it."""
 
-    def __init__(self, arguments, output, env=None):
+    def __init__(self, arguments, output, env=None, launch=from_cold):
         self.output = output
         with output.open("wb") as file:
-            super().__init__(
-                list(map(str, arguments)),
-                stdin=subprocess.DEVNULL,
-                stdout=file,
-                stderr=file,
-                env=_environment(env),
-            )
+            self._process = launch(arguments, stdout=file, stderr=file, env=_environment(env))
+
+    def __getattr__(self, name):
+        return getattr(self._process, name)
 
     def stop(self, number=signal.SIGTERM):
         self.send_signal(number)
@@ -99,6 +101,8 @@ class Process(subprocess.Popen):
 
 class Substation:
     """A site as `vvcd init` writes it."""
+
+    launch = staticmethod(from_cold)  # for the project's own commands; under pytest it is warm
 
     def __init__(self, folder, feeder=CASE / "feeder.dss", speed=20):
         self.folder, self.speed = folder, speed
@@ -122,32 +126,28 @@ class Substation:
         text = re.sub(r'(?m)^mode = "\w+"', f'mode = "{mode}"', self.site_file.read_text())
         self.site_file.write_text(text)
 
-    def start(self, *arguments, env=None):
+    def start(self, *arguments, env=None, launch=from_cold):
         output = self.folder / f"process-{len(self.processes)}.log"
-        self.processes.append(Process(arguments, output, env))
+        self.processes.append(Process(arguments, output, env, launch))
         return self.processes[-1]
 
     def start_devices(self, *options, env=None):
         command = (BIN / "vvcd-sim", "serve", self.site_file, "--speed", self.speed, *options)
-        devices = self.start(*command, env=env)
+        devices = self.start(*command, env=env, launch=self.launch)
         for port in {device.port for device in self.site.devices}:
             devices.until(lambda port=port: _listens(port))
         return devices
 
     def start_daemon(self, env=None):
-        daemon = self.start(BIN / "vvcd", "run", self.site_file, "--speed", self.speed, env=env)
+        command = (BIN / "vvcd", "run", self.site_file, "--speed", self.speed)
+        daemon = self.start(*command, env=env, launch=self.launch)
         daemon.until(lambda: self.metrics()["vvcd_cycles_total", "poll"])
         return daemon
 
     def vvcd(self, command, *arguments):
         """Run `vvcd COMMAND SITE ARGUMENTS` to its end."""
-        return subprocess.run(
-            [BIN / "vvcd", command, self.site_file, *arguments],
-            capture_output=True,
-            text=True,
-            timeout=DEADLINE_S,
-            env=_environment(None),
-        )
+        line = [BIN / "vvcd", command, self.site_file, *arguments]
+        return warm.run(line, self.launch, _environment(None), DEADLINE_S)
 
     def status(self):
         return json.loads(fetch(self.port, "/status.json").text)

@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 
+from tests import warm
 from tests.grid.reference import small
 from tests.support import BIN, CASE
 from vvcd.cli.init import write_site
@@ -89,7 +90,7 @@ def test_the_command_replaces_a_site_only_when_forced(tmp_path):
     path = tmp_path / "site.toml"
     path.write_text("mine")
     command = [BIN / "vvcd", "init", small(tmp_path, "New Load.pv bus1=b kw=-5"), "-o", tmp_path]
-    refused = subprocess.run(command, capture_output=True, text=True)
+    refused = warm.run(command)
     assert (refused.returncode, path.read_text()) == (2, "mine")
     assert "--force" in refused.stderr
     done = subprocess.run([*command, "--force"], check=True, capture_output=True, text=True)

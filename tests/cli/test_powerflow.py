@@ -3,12 +3,13 @@ import subprocess
 
 import pytest
 
+from tests import warm
 from tests.grid import reference
 from tests.support import BIN, CASE
 
 
 def vvcd_powerflow(*arguments):
-    return subprocess.run([BIN / "vvcd", "powerflow", *arguments], capture_output=True, text=True)
+    return warm.run([BIN / "vvcd", "powerflow", *arguments])
 
 
 def test_the_json_agrees_with_opendss():

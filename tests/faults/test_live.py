@@ -38,7 +38,8 @@ def test_the_daemon_a_group_and_the_devices_are_killed_in_turn(small):
         file.write(f'[[group]]\nname = "g"\nport = {small.spare_port}\ninverters = {MEMBERS}\n')
 
     def start_group():
-        return small.start(BIN / "vvcd", "group", small.site_file, "--speed", small.speed)
+        command = (BIN / "vvcd", "group", small.site_file, "--speed", small.speed)
+        return small.start(*command, launch=small.launch)
 
     def alarms():
         return {(alarm["kind"], alarm["subject"]) for alarm in small.status()["alarms"]}

@@ -119,7 +119,8 @@ def test_a_busy_port_or_a_bad_speed_is_refused_before_any_device_is_called(subst
         one_message(substation.vvcd("run"), 2, f"127.0.0.1:{substation.port}")
         one_message(substation.vvcd("run", "--speed", "nan"), 2, "--speed")
         under_systemd = {"NOTIFY_SOCKET": str(substation.folder / "notify")}
-        retried = substation.start(BIN / "vvcd", "run", substation.site_file, env=under_systemd)
+        command = (BIN / "vvcd", "run", substation.site_file)
+        retried = substation.start(*command, env=under_systemd, launch=substation.launch)
         assert retried.wait() == 1
         assert select.select(listeners, [], [], 0)[0] == []
 

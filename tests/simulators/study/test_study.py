@@ -6,6 +6,7 @@ from html.parser import HTMLParser
 
 import pytest
 
+from tests import warm
 from tests.grid.reference import written
 from tests.simulators.plant.test_plant import SMALL, day_of, referee, site_with
 from tests.support import BIN, CASE
@@ -24,8 +25,7 @@ HOSTILE = "<img src=x onerror=alert(1)>$\\bad{$"
 
 
 def study(*arguments, status=0):
-    command = [BIN / "vvcd-sim", "study", *arguments]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = warm.run([BIN / "vvcd-sim", "study", *arguments])
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
