@@ -23,6 +23,10 @@ class Hours(NamedTuple):
     end_s: int
 
     @property
+    def length_s(self) -> int:
+        return self.end_s - self.start_s
+
+    @property
     def words(self) -> str:
         end = clock_text(self.end_s)[:5] if self.end_s < DAY_S else "24:00"
         return f"{clock_text(self.start_s)[:5]} to {end}"
@@ -53,7 +57,7 @@ class Sunshine:
     def full_hours(self, hours: Hours) -> float:
         """The kWh that it offers for each kW."""
         within = (self._times_s >= hours.start_s) & (self._times_s < hours.end_s)
-        return float(self._shares[within].mean()) * (hours.end_s - hours.start_s) / 3600
+        return float(self._shares[within].mean()) * hours.length_s / 3600
 
     def moments(self, feeder: Feeder, loads_kw: Mapping[str, float]) -> list[Moment]:
         """The sunniest of each half hour that has any sun."""

@@ -124,7 +124,7 @@ class _Trials:
             meter_error_pct=question.meter_error_pct,
             seed=question.seed,
             start_s=hours.start_s,
-            duration_s=hours.end_s - hours.start_s,
+            duration_s=hours.length_s,
             warm_up_s=warm_up_s,
         )
         self.scores: dict[float, Summary] = {}
@@ -168,7 +168,9 @@ def prove(question: Question, start: Start, progress: Progress = lambda share: N
     def between(low: float, high: float) -> Progress:
         return lambda share: progress(low + share * (high - low))
 
-    rough = _Trials(question, start, start.hardest, ROUGH_WARM_UP_S, between(0, ROUGH_WORK))
-    guess_kw, _ = rough.search(start.screened_kw)
+    guess_kw = start.screened_kw
+    if start.hardest.length_s < start.hours.length_s:
+        rough = _Trials(question, start, start.hardest, ROUGH_WARM_UP_S, between(0, ROUGH_WORK))
+        guess_kw, _ = rough.search(guess_kw)
     full = _Trials(question, start, start.hours, None, between(ROUGH_WORK, 1))
     return Answer(start, *full.search(guess_kw), full.scores, full.breaches, full.notes)

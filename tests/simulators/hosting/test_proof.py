@@ -85,7 +85,6 @@ def test_no_limit_may_bind_and_no_room_may_be_left(tmp_path):
 def test_vvcd_controls_the_new_plant_whatever_names_are_taken(tmp_path, monkeypatch):
     """Left alone, 1,300 kW would reach 1.06 pu."""
     monkeypatch.setattr("vvcd_sim.study.run.WARM_UP_S", 100)
-    monkeypatch.setattr("vvcd_sim.hosting.proof.ROUGH_WARM_UP_S", 100)
     text = "Edit Line.main r1=5 x1=5 r0=5 x0=5\nNew PVSystem.new_plant bus1=near kv=10 enabled=no"
     meter = {"name": "New_Plant_2", "element": "line.head", "profile": "eastron-sdm630", "port": 1}
     site = site_of(tmp_path, text, meter=[meter])
