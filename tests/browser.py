@@ -1,5 +1,6 @@
 """A page in Chromium, which can reach nothing but loopback."""
 
+import shutil
 from contextlib import closing, contextmanager
 
 from playwright.sync_api import expect, sync_playwright
@@ -25,7 +26,7 @@ PIXELS = """([id, name]) => {
 @contextmanager
 def chromium():
     """While it is open, this thread can run no other event loop."""
-    program = tool("chromium")
+    program = shutil.which("chromium-headless-shell") or tool("chromium")  # the first is lighter
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
             executable_path=program,

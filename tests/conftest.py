@@ -3,7 +3,7 @@ import gc
 import pytest
 from hypothesis import settings
 
-from tests.imported import import_by, remembering
+from tests.imported import import_by, quickly
 from tests.processes import Substation
 from tests.support import SHARED
 from tests.warm import WarmProcess
@@ -18,7 +18,7 @@ collect_less_often()
 @pytest.fixture(scope="session", autouse=True)
 def _quick_starts():
     with pytest.MonkeyPatch.context() as monkeypatch:
-        import_by(remembering, monkeypatch)
+        import_by(quickly, monkeypatch)
         monkeypatch.setattr(Substation, "launch", WarmProcess)
         yield
 

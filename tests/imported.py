@@ -1,17 +1,18 @@
-"""Spares the tests from importing the same feeder again and again."""
+"""Imports each feeder once, and with no fork. `tests/grid/opendss/` imports as vvcd does."""
 
 import pickle
 import re
+from threading import current_thread, main_thread
+from unittest.mock import patch
 
 from tests.support import ROOT, SHARED
 from vvcd.grid.opendss import importer, script
-from vvcd.grid.opendss.engine import run_apart
+from vvcd.grid.opendss.engine import Trail, close_engine, new_engine, run_apart
 
 REDIRECT = re.compile(rb'(?im)^redirect "?([^"\s]+)"?$')
 OTHER_FILES = re.compile(rb"(?i)redirect|compile|file\s*=|coords|\bcd\b|datapath")
 
 _feeders = {}  # pickled, so that each test gets a copy of its own
-_harmless = set()  # what the engine has read without crashing
 
 
 def content(path):
@@ -33,17 +34,32 @@ def import_by(runner, monkeypatch):
         monkeypatch.setattr(module, "run_apart", runner)
 
 
-def remembering(path, work):
-    """In the place of `run_apart`. A feeder's warnings name its file, and hold for no other."""
-    if work.func not in (importer._load, script._rehearse) or not (text := content(path)):
+def quickly(path, work):
+    """In the place of `run_apart`, for feeders that do not crash the engine."""
+    if current_thread() is not main_thread():
         return run_apart(path, work)
-    key = text, frozenset(name for name in work.args[1] if name.startswith("generator."))
-    if work.func is script._rehearse and key in _harmless:
+    if work.func is script._rehearse:
         return None
-    if work.func is importer._load and (kept := _feeders.get(key) or _feeders.get((key, path))):
-        return pickle.loads(kept)
-    feeder = run_apart(path, work)
-    _harmless.add(key)
-    if feeder:
-        _feeders[(key, path) if feeder.warnings else key] = pickle.dumps(feeder)
+    if work.func is not importer._load or not (text := content(path)):
+        return pickle.loads(_pickled(work))
+    key = text, frozenset(name for name in work.args[1] if name.startswith("generator."))
+    kept = _feeders.get(key) or _feeders.get((key, path)) or _pickled(work)
+    feeder = pickle.loads(kept)
+    _feeders[(key, path) if feeder.warnings else key] = kept  # a warning names its file
     return feeder
+
+
+def _pickled(work):
+    """What `work` gives in this process. A fork costs several times a small feeder's import."""
+    engines = []
+
+    def noted():
+        engines.append(new_engine())
+        return engines[-1]
+
+    try:
+        with patch.object(script, "new_engine", noted):
+            return pickle.dumps(work(Trail()))
+    finally:
+        for engine in engines:
+            close_engine(engine)

@@ -31,7 +31,7 @@ def checked(path, capsys):
 
 def is_blind_in_a_study(path):
     site = load_site(path)
-    study = run_study(site, cloudy_day(site.resolve(site.feeder)), duration_s=60)
+    study = run_study(site, cloudy_day(site.resolve(site.feeder)), duration_s=60, warm_up_s=300)
     return any(alarm.data["alarm"] == "blind" for _, alarm in study.alarms)
 
 

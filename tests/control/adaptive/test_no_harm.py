@@ -9,6 +9,12 @@ from vvcd_sim.days.generated import cloudy_day
 from vvcd_sim.study.run import run_study
 
 
+@pytest.fixture
+def one_tap_loop_of_warm_up(monkeypatch):
+    """The day stands still in it, and these feeders are at rest by then."""
+    monkeypatch.setattr("vvcd_sim.study.run.WARM_UP_S", 900)
+
+
 def noon(tmp_path, name):
     site, day = make_site(tmp_path, FEEDERS / f"{name}.dss"), cloudy_day(FEEDERS / f"{name}.dss")
     return [
@@ -17,6 +23,7 @@ def noon(tmp_path, name):
     ]
 
 
+@pytest.mark.usefixtures("one_tap_loop_of_warm_up")
 @pytest.mark.parametrize("name", ["low_voltage_roof", "no_spare_vars", "oversized_panels"])
 def test_a_band_that_the_own_controls_hold_is_held(tmp_path, name):
     ours, theirs = noon(tmp_path, name)
@@ -32,6 +39,7 @@ def test_a_roof_that_nothing_mends_is_named_and_drags_nobody_out(tmp_path):
     assert "house.1" in str(ours["alarm_texts"])
 
 
+@pytest.mark.usefixtures("one_tap_loop_of_warm_up")
 @pytest.mark.parametrize("name", ["tap_locked", "highest_phase_sensed"])
 def test_a_node_goes_no_higher_than_the_regulators_own_settings_would_take_it(tmp_path, name):
     ours, theirs = noon(tmp_path, name)

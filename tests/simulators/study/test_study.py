@@ -120,7 +120,7 @@ def test_a_bad_option_is_refused_before_the_run(folder, option, message):
     assert (folder / "day.csv").read_text() == DAY
 
 
-def test_names_stay_text_in_the_report(folder):
+def test_names_stay_text_in_the_report(folder, brief_warm_up):
     name = "<script>$x^$&amp;"
     feeder = SMALL.replace("PVSystem.roof", f"PVSystem.{name}").replace(".reg ", f"._{name} ")
     (folder / "odd.dss").write_text(feeder.replace("transformer=reg", f"transformer=_{name}"))
