@@ -58,9 +58,9 @@ def rows(title, feeder, bus, options):
         title = ""
 
 
-def run(names=CASES):
+def run(names=("paper",)):
     return table(HEADER, [row for name in names for row in rows(*CASES[name])])
 
 
 if __name__ == "__main__":
-    print(run(sys.argv[1:]))
+    print(run(sys.argv[1:] or CASES))
