@@ -121,7 +121,16 @@ def _fork_and_watch(watcher, stdout, stderr):
     os.dup2(stderr, 2)
 
 
+def _end_at_once(statuses):
+    """Freeing every module would copy all of the shared memory first."""
+    if statuses:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(statuses[0])
+
+
 if __name__ == "__main__":
+    atexit.register(_end_at_once, statuses := [])  # so it runs after all others
     gc.disable()
     import_module("vvcd.cli.launch").use_one_thread()
     for module in MODULES:
@@ -132,4 +141,9 @@ if __name__ == "__main__":
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
-    runpy.run_path(sys.argv[0], run_name="__main__")
+    try:
+        runpy.run_path(sys.argv[0], run_name="__main__")
+    except SystemExit as end:
+        if isinstance(end.code, int):
+            statuses.append(end.code)
+        raise
