@@ -8,6 +8,7 @@ from tests.processes import Substation
 from tests.support import SHARED
 from tests.warm import WarmProcess
 from vvcd.cli.launch import collect_less_often, use_one_thread
+from vvcd.grid.opendss.engine import run_apart
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -21,6 +22,12 @@ def _quick_starts():
         import_by(quickly, monkeypatch)
         monkeypatch.setattr(Substation, "launch", WarmProcess)
         yield
+
+
+@pytest.fixture
+def real_imports(monkeypatch):
+    """Each import reads its files anew, in a child process."""
+    import_by(run_apart, monkeypatch)
 
 
 @pytest.fixture(scope="module", autouse=True)

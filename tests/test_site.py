@@ -4,6 +4,7 @@ import subprocess
 
 import pytest
 
+from tests import warm
 from tests.control.support import make_site
 from tests.support import BIN, CASE, ROOT
 from vvcd.cli.init import write_site
@@ -96,7 +97,7 @@ def test_check_names_the_nodes_that_no_setting_brings_into_band(tmp_path):
     spur += "New Load.far bus1=far.1 phases=1 kv=14.376 kw=120 kvar=30\nCalcVoltageBases"
     (tmp_path / "far.dss").write_text(f'Redirect "{CASE / "feeder.dss"}"\n{spur}')
     site = make_site(tmp_path, tmp_path / "far.dss")
-    done = subprocess.run([BIN / "vvcd", "check", site.path], capture_output=True, text=True)
+    done = warm.run([BIN / "vvcd", "check", site.path])
     assert done.returncode == 0, done.stderr
     assert "The best leaves out:\n  far.1 at 0." in done.stdout
 

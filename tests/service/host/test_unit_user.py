@@ -16,7 +16,7 @@ SITE = 'format = 1\nname = "s"\nfeeder = "feeder.dss"\n[[inverter]]\nname = "nea
 
 
 @pytest.fixture
-def site_file(monkeypatch):
+def site_file(monkeypatch, real_imports):
     """A unit's site, in a folder that the user `nobody` can reach."""
     with tempfile.TemporaryDirectory() as temporary:
         top = Path(temporary).resolve()

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 import pytest
 
+from tests import warm
 from tests.support import BIN, CASE, free_ports
 from vvcd.cli.init import write_site
 from vvcd.field.fleet import Fleet
@@ -65,9 +66,10 @@ async def test_serve_goes_past_midnight_tells_systemd_and_stops_cleanly(tmp_path
 
 def test_serve_names_a_busy_port(tmp_path):
     site = write_site(CASE / "feeder.dss", tmp_path, port := free_ports(16))
-    with socket.create_server(("127.0.0.1", port + 1)), running("serve", site) as sim:
-        assert str(port + 1) in sim.stderr.read()
-        assert sim.wait() == 2
+    with socket.create_server(("127.0.0.1", port + 1)):
+        done = warm.run([BIN / "vvcd-sim", "serve", site], timeout=DEADLINE_S)
+    assert str(port + 1) in done.stderr
+    assert done.returncode == 2
 
 
 def test_the_demo_escalates_and_on_ctrl_c_hands_back_and_leaves_nothing(tmp_path):
@@ -92,6 +94,7 @@ def test_the_demo_escalates_and_on_ctrl_c_hands_back_and_leaves_nothing(tmp_path
 
 
 def test_the_demo_ends_by_itself():
-    with running("demo", "--hours=0.05", f"--port={free_ports(16)}") as demo:
-        assert "Summary, 11:50 to 11:53" in demo.stdout.read()
-        assert demo.wait() == 0
+    command = [BIN / "vvcd-sim", "demo", "--hours=0.05", f"--port={free_ports(16)}"]
+    done = warm.run(command, timeout=DEADLINE_S)
+    assert "Summary, 11:50 to 11:53" in done.stdout
+    assert done.returncode == 0
