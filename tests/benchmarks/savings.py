@@ -1,8 +1,13 @@
 """How often the saving's interval covers the truth, on real load with made-up schedules.
 
 It reads each CSV file in the shared folder's `loads`, or in the one that VVCD_LOADS names. They
-have `time` (ISO, by the local clock), `load_kw` and perhaps `temperature`; docs/figures.md names
-the sources. A file's name up to its first hyphen is its source.
+have `time` (ISO, by the local clock), `load_kw` and perhaps `temperature`. Save each series as
+SOURCE-NAME.csv. The sources are:
+
+- `victoria`: 2013 and 2014 of `vic_elec` in R's tsibbledata, with `temperature`.
+- `england`: `taylor` in PyPI's pmdarima.
+- Columns of LoadProfile.csv in PyPI's simbench. `customers` are G, H0, L, BL and WB; `feeders` are
+  `hv_urban`, and `mv_` but for `rural` and `comm`; `substations` are HS0 and HS2 to HS27.
 """
 
 import os

@@ -39,5 +39,5 @@ def measured(*command):
 
 
 def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+    first, *rest = (f"| {' | '.join(map(str, line))} |" for line in (header, *rows))
+    return "\n".join([first, "|" + "---|" * len(header), *rest])

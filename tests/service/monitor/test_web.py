@@ -102,4 +102,4 @@ def test_the_manual_lists_every_metric(web):
 
 def test_the_manual_explains_every_kind_of_alarm():
     manual = (ROOT / "docs" / "operate.md").read_text()
-    assert [kind for kind in get_args(AlarmKind) if f"\n| `{kind}` |" not in manual] == []
+    assert [kind for kind in get_args(AlarmKind) if f"\n`{kind}` |" not in manual] == []

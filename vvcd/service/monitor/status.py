@@ -47,7 +47,7 @@ class DeviceStatus:
     name: str
     kind: str  # inverter, tap_changer, capacitor, meter or switch
     up: bool
-    age_s: float | None  # of its last good reading
+    age_s: float | None  # of its last good reading, as of the last cycle
     controlled: bool  # vvcd holds its lease
     locked_out: bool
     note: str  # why it is down, distrusted or not controlled; else empty
