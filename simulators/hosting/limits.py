@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from vvcd.pages.words import duration
 
-from .stress import Figure, Measure, Stress
+from .stress import TIMES, Figure, Measure, Stress
 
 WORSE_LOADING_PCT = 1  # an element that was overloaded already may rise by this
 
@@ -51,9 +51,14 @@ class Limits:
         return (
             f"Against the same hours without it, the new solar may add {self.added_s:g} s and "
             f"{self.added_pu:g} pu out of band at any node, and {self.added_steps:g} steps to any "
-            f"tap changer. It may load a rated line or transformer to {self.loading_pct:g}%, and "
+            "tap changer. Where a node was out for longer already, only the depth counts. "
+            f"It may load a rated line or transformer to {self.loading_pct:g}%, and "
             f"cost {self.lost_pct:g}% of its own energy in watts lost."
         )
+
+    def standing(self, before: Stress) -> set[Measure]:
+        """The violations that were there before. They count only by how much deeper they get."""
+        return {m for m, seconds in before.items() if m.figure in TIMES and seconds > self.added_s}
 
     def breach(self, stress: Stress, before: Stress, offered_kwh: float) -> Breach | None:
         allowed = {m: self._allowed(m.figure, before.get(m, 0), offered_kwh) for m in stress}
@@ -83,5 +88,5 @@ class Limits:
 
 
 def _longest_added(stress: Stress, before: Stress) -> str:
-    times: list[Measure] = [m for m in stress if m.figure in ("above_s", "below_s")]
+    times: list[Measure] = [m for m in stress if m.figure in TIMES]
     return max(times, key=lambda measure: stress[measure] - before.get(measure, 0)).where

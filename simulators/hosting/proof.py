@@ -21,7 +21,7 @@ from .growth import Growth, grown_site
 from .hours import Hours
 from .limits import Breach, Limits
 from .search import largest
-from .stress import Stress, Tally
+from .stress import Measure, Stress, Tally
 
 JUDGED_EVERY_S = 60
 BASELINE_RESOLUTION, VVCD_RESOLUTION = 0.05, 0.1  # a study of vvcd takes ten times as long
@@ -82,12 +82,15 @@ class _BreachError(Exception):
 class _Watch:
     """Tallies a study, and ends it as soon as `judge` finds a breach."""
 
-    def __init__(self, limits: Limits, judge: Judge) -> None:
-        self._limits, self._judge = limits, judge
+    def __init__(self, limits: Limits, judge: Judge, untimed: set[Measure]) -> None:
+        self._limits, self._judge, self._untimed = limits, judge, untimed
         self._watched: tuple[Plant, Tally] | None = None
 
     def __call__(self, plant: Plant) -> None:
-        self._watched = self._watched or (plant, Tally(plant, self._limits.loading_pct))
+        self._watched = self._watched or (
+            plant,
+            Tally(plant, self._limits.loading_pct, self._untimed),
+        )
         self._watched[1].add()
         if plant.state.time_s % JUDGED_EVERY_S == 0:
             self.judged()
@@ -129,7 +132,9 @@ class _Trials:
         )
         self.scores: dict[float, Summary] = {}
         self.breaches: dict[float, Breach] = {}
+        self._standing: set[Measure] = set()
         self._before, self.notes = self._study(0, question.site, lambda stress: None)
+        self._standing = question.limits.standing(self._before)
 
     def search(self, guess_kw: float) -> tuple[float, float]:
         question, start = self._question, self._start
@@ -151,7 +156,7 @@ class _Trials:
 
     def _study(self, kw: float, site: Site, judge: Judge) -> tuple[Stress, tuple[str, ...]]:
         done = len(self.scores) + len(self.breaches)
-        with closing(_Watch(self._question.limits, judge)) as watch:
+        with closing(_Watch(self._question.limits, judge, self._standing)) as watch:
             study = self._run(
                 site,
                 progress=lambda part: self._progress(1 - REMAINS ** (done + part)),

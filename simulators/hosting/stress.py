@@ -1,5 +1,6 @@
 """What a study did to each node, rated element and tap changer, as it goes."""
 
+from collections.abc import Container
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ Figure = Literal[
     "steps",
     "lost_kwh",
 ]
+TIMES: tuple[Figure, ...] = "above_s", "below_s"
 
 
 class Measure(NamedTuple):
@@ -28,8 +30,12 @@ Stress = dict[Measure, float]  # one that is left out is 0. None falls as a stud
 
 
 class Tally:
-    def __init__(self, plant: Plant, loading_pct: float) -> None:
+    def __init__(self, plant: Plant, loading_pct: float, untimed: Container[Measure] = ()) -> None:
+        """Time out of band is not counted for the `untimed` measures."""
         self._plant, self._loading_pct = plant, loading_pct
+        self._is_timed = np.array(
+            [[Measure(side, node) not in untimed for node in plant.nodes] for side in TIMES]
+        )
         self._positions = plant.state.positions
         self._beyond_pu, self._beyond_s = np.zeros((2, 2, len(plant.nodes)))  # above, and below
         self._others: Stress = {}
@@ -42,8 +48,9 @@ class Tally:
             beyond_pu = np.array([volts_pu - plant.bands.high_pu, plant.bands.low_pu - volts_pu])
             beyond_pu *= state.outside
             np.maximum(self._beyond_pu, beyond_pu, out=self._beyond_pu)
-            self._beyond_s += plant.step_s * (beyond_pu > 0)
-            self._count(Measure("outside_s"), plant.step_s)
+            if (counts := (beyond_pu > 0) & self._is_timed).any():
+                self._beyond_s += plant.step_s * counts
+                self._count(Measure("outside_s"), plant.step_s)
         if state.loading and state.loading.pct > self._loading_pct:
             self._add_overloads()
         if state.positions != self._positions:
@@ -56,7 +63,7 @@ class Tally:
             self._count(Measure("lost_kwh"), state.pv_lost_kw * plant.step_s / 3600)
 
     def stress(self) -> Stress:
-        figures: tuple[Figure, ...] = ("above_pu", "below_pu", "above_s", "below_s")
+        figures: tuple[Figure, ...] = ("above_pu", "below_pu", *TIMES)
         return self._others | {
             Measure(figure, self._plant.nodes[node]): float(values[node])
             for figure, values in zip(figures, (*self._beyond_pu, *self._beyond_s), strict=True)
