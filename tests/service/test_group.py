@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager, closing
 import pytest
 
 from tests.field.bench import LEASE_S, WAIT_S, Bench, over_tcp, site_of, until
-from tests.field.sunspec.test_curves import OURS, OWN, same
+from tests.field.sunspec.support import OURS, OWN, same
 from tests.support import free_ports
 from vvcd.cli.group import group as group_command
 from vvcd.errors import InputError, StillHeldError

@@ -3,7 +3,7 @@
 import pytest
 
 from tests.faults.small import CONTROLLED, STEPPERS, small_site
-from tests.service.test_cycle import ECOTAP, in_control
+from tests.service.scripted import ECOTAP, in_control
 from vvcd.field.modbus.link import BUSY
 from vvcd.service.release import LONGEST_S, Patience, keep_trying, unsure_after
 from vvcd.values import Outcome
