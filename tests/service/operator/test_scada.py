@@ -1,6 +1,7 @@
 """The SCADA points. The daemon itself is tried with mbpoll in `test_control_room.py`."""
 
 import asyncio
+import socket
 import struct
 import time
 from dataclasses import replace
@@ -137,7 +138,11 @@ async def test_idle_and_deaf_clients_are_dropped_and_shut_nobody_out():
     request = bytes.fromhex("0001 0000 0006 01 04 0000 007d")
     async with room.scada.serving(), asyncio.timeout(30):
         idle = [await asyncio.open_connection("127.0.0.1", port) for _ in range(MOST_CLIENTS)]
-        reader, writer = await asyncio.open_connection("127.0.0.1", port)
+        deaf = socket.socket()  # on a narrow path, or the kernel would buffer megabytes for it
+        deaf.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
+        deaf.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, 536)
+        deaf.connect(("127.0.0.1", port))
+        reader, writer = await asyncio.open_connection(sock=deaf, limit=4096)
         writer.write(request)
         assert len(await reader.readexactly(259)) and await idle[0][0].read() == b""
         with pytest.raises(ConnectionError):
