@@ -231,7 +231,7 @@ class Suspect(NamedTuple):
     element: str  # as in the feeder, such as "capacitor.ca"
     cause: str
     text: str
-    rivals: tuple[str, ...] = ()  # the elements that would explain the same readings
+    rivals: tuple[str, ...] = ()  # other records that would fit, such as "the phase of line.a"
 
 
 class Alarm(NamedTuple):

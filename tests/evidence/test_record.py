@@ -73,3 +73,11 @@ async def test_the_predicted_saving_is_what_control_then_gets(tmp_path):
     saved_kw = totals["advisory"]["head_kw"][-1] - totals["auto"]["head_kw"][-1]
     assert totals["advisory"]["predicted_saved_kw"][-1] == pytest.approx(saved_kw, rel=0.15)
     assert saved_kw > 100
+
+
+async def test_the_lowest_voltage_is_the_sensors_where_the_model_is_wrong(tmp_path):
+    bench = town(tmp_path, day_of((0, 0.8, 0.2)), as_built="Edit Line.hill bus1=a3.2")
+    bench.restart("off")
+    (batch,) = (await recorded(bench, 30, tmp_path)).batches()
+    assert batch.summaries[0].lowest_node == "hill.1"
+    assert batch.summaries[0].lowest_pu == pytest.approx(bench.plant.state.v_min_pu, abs=0.002)

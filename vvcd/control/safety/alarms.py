@@ -178,8 +178,7 @@ def mismatches(
     mend = "Check its ratios and wiring, and the model near it."
     if suspects:
         first = suspects[0]
-        others = dict.fromkeys(first.rivals)
-        rivals = f" The readings fit an error of {some(others)} too." * bool(others)
+        rivals = f" An error in {' or '.join(first.rivals)} would fit too." * bool(first.rivals)
         mend = f"The likeliest cause: {first.text}{rivals} `vvcd report` has the evidence."
     worst: dict[str, int] = {}
     for slot in np.argsort(np.nan_to_num(np.abs(state.residual))):

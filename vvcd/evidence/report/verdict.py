@@ -1,7 +1,6 @@
 """The report's first five lines, for a reader who reads no more."""
 
 from vvcd.control.budget import DAY_S
-from vvcd.control.intents import some
 from vvcd.evidence.report.document import Document
 from vvcd.pages.words import counted, duration
 
@@ -95,6 +94,6 @@ def _attention(report: Document) -> str:
     if not suspects:
         return f"{text} {report['not_searched'] or 'No record of the feeder looks wrong.'}"
     first = suspects[0]
-    rivals = dict.fromkeys(first["rivals"])
+    rivals = " or ".join(first["rivals"])
     text += f" A record is probably wrong: {first['text']}"
-    return text + f" The readings fit an error of {some(rivals)} too." * bool(rivals)
+    return text + f" An error in {rivals} would fit too." * bool(rivals)

@@ -15,6 +15,16 @@ from vvcd.pages.words import counted
 from vvcd.values import Suspect
 
 NEXT_TO_NONE = 0.2  # of a bank's vars
+_RECORDS = {
+    "impedance": "impedance",
+    "phase": "phase",
+    "no_vars": "vars",
+    "missing_pv": "PV",
+    "pt_ratio": "PT ratio",
+    "ct_ratio": "CT ratio",
+    "tap_offset": "tap position",
+    "power_factor": "power factor",
+}
 
 
 class Shown(NamedTuple):
@@ -45,7 +55,8 @@ def findings_of(
 ) -> Iterator[Finding]:
     for index, size, log_odds, chance in weighed:
         hypothesis = hypotheses[index]
-        rivals = [hypotheses[i].element for i, *_ in weighed if i != index]
+        others = (hypotheses[i] for i, *_ in weighed if i != index)
+        rivals = [f"the {_RECORDS[each.cause]} of {each.element}" for each in others]
         text = describe(station, hypothesis, size)
         suspect = Suspect(hypothesis.element, hypothesis.cause, text, tuple(rivals))
         shown = _clearest(station, intervals, kept, index, size)

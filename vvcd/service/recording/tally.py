@@ -14,7 +14,7 @@ from vvcd.errors import NoSolutionError
 from vvcd.evidence.interval import INTERVAL_S, Devices, Interval, Layout, Readings, Summary
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.model import Floats
-from vvcd.service.monitor.status import Estimate, NodeVoltage, Status
+from vvcd.service.monitor.status import Estimate, Status
 
 MOST_BUSES = 10  # named in an interval: those that were furthest out of band
 LATE_POLLS = 3  # of a longer wait between two polls, the rest counts as time without vvcd
@@ -112,7 +112,7 @@ class _Open:
         self.slot = first.calendar_s // INTERVAL_S
         self._inverters = np.array(list(station.inverters.values()), dtype=np.intp)
         self._sums: dict[str, float] = defaultdict(float)
-        self._extremes: list[NodeVoltage] = []
+        self._extremes: list[tuple[float, int]] = []  # voltages, each with its node
         self._outside: dict[str, tuple[float, float, float]] = {}  # seconds, excess and voltage
         unknown = np.full(len(layout.steppers), np.nan)
         steps, curtailed_kwh = np.zeros(len(unknown)), np.zeros(len(layout.inverters))
@@ -171,7 +171,10 @@ class _Open:
             loss_kw=seen.loss_kw,
             mean_pu=float(state.v_pu @ station.load_shares),
         )
-        self._extremes += seen.lowest, seen.highest
+        watched = station.band.watched
+        both_pu = state.both_pu[:, watched]  # so that a sensor at odds with the model counts too
+        for flat in both_pu.argmin(), both_pu.argmax():
+            self._extremes.append((float(both_pu.flat[flat]), int(watched[flat % len(watched)])))
         if not seen.violation_pu:
             return
         v_pu = station.band.witnessed_pu(state)
@@ -202,9 +205,10 @@ class _Open:
             values[key] = round(total if is_time else total / (sums.get(over) or 1), 5)
         summary = Summary(**values)
         if self._extremes:
-            low, high = (pick(self._extremes, key=lambda it: it.pu) for pick in (min, max))
-            summary = summary._replace(lowest_pu=round(low.pu, 5), lowest_node=low.node)
-            summary = summary._replace(highest_pu=round(high.pu, 5), highest_node=high.node)
+            (low_pu, low), (high_pu, high) = min(self._extremes), max(self._extremes)
+            nodes = self._station.feeder.nodes
+            summary = summary._replace(lowest_pu=round(low_pu, 5), lowest_node=nodes[low])
+            summary = summary._replace(highest_pu=round(high_pu, 5), highest_node=nodes[high])
         worst = sorted(self._outside.items(), key=lambda item: -item[1][1])[:MOST_BUSES]
         outside = {bus: [round(seconds, 1), round(pu, 4)] for bus, (seconds, _, pu) in worst}
         summary = summary._replace(

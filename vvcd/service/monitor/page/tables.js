@@ -63,7 +63,7 @@ export function showSwitches({ status }) {
 
 export function showSuspects({ status: { suspects } }) {
   const line = ({ element, text, rivals }) =>
-    make("li", "", make("b", "", `${element}: `), text, rivals?.length ? ` A fault of ${rivals.join(" or ")} would fit too.` : "");
+    make("li", "", make("b", "", `${element}: `), text, rivals?.length ? ` An error in ${rivals.join(" or ")} would fit too.` : "");
   $("model").hidden = !suspects.length;
   fill($("suspects"), suspects.map(line));
 }
