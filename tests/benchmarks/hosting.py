@@ -46,9 +46,8 @@ def rows(title, feeder, bus, options):
     with scratch() as folder:
         command = BIN / "vvcd-sim", "hosting", site_file(feeder, folder), "--bus", bus, "--json"
         started_s = time.monotonic()
-        text, processor_s, _ = measured(*command, *options)
-    print(text, f"{time.monotonic() - started_s:.0f} s on the clock", file=sys.stderr, flush=True)
-    title = f"{title}, bus {bus}: {processor_s:.0f} s of processor time"
+        text, *_ = measured(*command, *options)
+    title = f"{title}, bus {bus}: {time.monotonic() - started_s:.0f} s"
     for name, answer in json.loads(text).items():
         checks = ["", ""]
         if name == "adaptive":

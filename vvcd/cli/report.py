@@ -1,9 +1,10 @@
 """`vvcd report`: what the daemon did and saved, and where the model is wrong."""
 
 import sys
+from collections.abc import Iterator
 from math import inf
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -45,11 +46,15 @@ def report(
     stored = folders.state_dir / "record.sqlite", folders.journal
     check_writable((page, csv), (site.path, site.resolve(site.feeder), *stored))
 
-    from vvcd.service.reporting import Report, record_in
+    from vvcd.evidence.report.export import write_csv
+    from vvcd.service.reporting import Report, record_in, refuse_empty
 
+    period, made = (-inf if since_s is None else since_s, until_s or inf), None
     with Progress("Reading the record") as progress, record_in(folders.state_dir) as record:
-        made = Report(site, record, -inf if since_s is None else since_s, until_s or inf)
-        if page:
+        refuse_empty(record, *period)
+        if page or as_json:
+            made = Report(site, record, *period)
+        if page and made:
             progress.stage = "Drawing the page"
             text = made.page()
             with writing(page) as file:
@@ -57,13 +62,18 @@ def report(
         if csv:
             progress.stage = "Writing the intervals"
             with writing(csv) as file:
-                made.write_csv(file)
-    if as_json:
-        print(to_json(made.document))
-    else:
-        show(*made.document["summary"])
-        for number, suspect in enumerate(made.document["suspects"], 1):
-            show("", f"{number}. {suspect['text']} {suspect['mend']}")
-            show(*[f"   {suspect['edit']}"] * bool(suspect["edit"]))
+                write_csv(
+                    file, record.layouts(*period), record.batches(*period, with_readings=True)
+                )
+    if made:
+        show(*([to_json(made.document)] if as_json else _lines(made.document)))
     for path in filter(None, (page, csv)):
         print(printable(f"Wrote {path}"), file=sys.stderr)
+
+
+def _lines(document: dict[str, Any]) -> Iterator[str]:
+    yield from document["summary"]
+    for number, suspect in enumerate(document["suspects"], 1):
+        yield from ("", f"{number}. {suspect['text']} {suspect['mend']}")
+        if suspect["edit"]:
+            yield f"   {suspect['edit']}"

@@ -4,12 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import BinaryIO
 
 from vvcd.errors import VvcdError
 from vvcd.evidence.record import Record
 from vvcd.evidence.report.document import Document, document
-from vvcd.evidence.report.export import write_csv
 from vvcd.evidence.report.totals import Totals
 from vvcd.evidence.report.verdict import verdict
 from vvcd.evidence.suspects.mends import mend_for
@@ -37,15 +35,18 @@ def record_in(state_dir: Path) -> Iterator[Record]:
         raise VvcdError(f"{record.path}: there is no record yet. `vvcd run` starts one.")
 
 
+def refuse_empty(record: Record, since_s: float, until_s: float) -> None:
+    if not next(record.batches(since_s, until_s), None):
+        raise VvcdError(
+            f"{record.path}: it has nothing of that time. Give an earlier --since, or let the "
+            "daemon run first."
+        )
+
+
 class Report:
     def __init__(self, site: Site, record: Record, since_s: float, until_s: float) -> None:
         self._site, self._record, self._period = site, record, (since_s, until_s)
         self._totals = Totals(record.batches(*self._period))
-        if not self._totals.columns:
-            raise VvcdError(
-                f"{record.path}: it has nothing of that time. Give an earlier --since, or let "
-                "the daemon run first."
-            )
         self._search, mends = Search([], []), list[Document]()
         try:
             self._search, mends = self._look_for_suspects()
@@ -69,7 +70,3 @@ class Report:
         from vvcd.evidence.report.page import render_page  # Matplotlib takes a second to load
 
         return render_page(self._site, self.document, self._totals, self._search)
-
-    def write_csv(self, file: BinaryIO) -> None:
-        layouts = self._record.layouts(*self._period)
-        write_csv(file, layouts, self._record.batches(*self._period, with_readings=True))
