@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from io import TextIOWrapper
 from pathlib import Path
 from typing import TextIO
 
@@ -13,6 +14,7 @@ from vvcd.errors import VvcdError
 from vvcd.grid.opendss.importer import slips_in
 from vvcd.pages.words import counted
 from vvcd.site import Site
+from vvcd.textfile import writing
 
 from ..days.choose import Days
 from ..days.day import Day
@@ -136,9 +138,6 @@ def raise_any(failures: dict[str, VvcdError], *, alone: bool) -> None:
 
 
 def save(path: Path, write: Callable[[TextIO], object]) -> None:
-    try:
-        with path.open("w", encoding="utf-8", newline="") as file:
-            write(file)
-    except OSError as error:
-        raise VvcdError(f"{path}: cannot write it: {error.strerror}.") from None
+    with writing(path) as raw, TextIOWrapper(raw, encoding="utf-8", newline="") as file:
+        write(file)
     print(f"Wrote {path}", file=sys.stderr)

@@ -39,10 +39,9 @@ def report(
     """Report what vvcd did and saved, and where the model is wrong. The daemon may be down."""
     since_s, until_s = period_s(since, until)
     site = load_site(site_file)
-    folders, page = (
-        folders_of(site_file, site.service),
-        page if csv or as_json else page or DEFAULT_PAGE,
-    )
+    folders = folders_of(site_file, site.service)
+    if not (page or csv or as_json):
+        page = DEFAULT_PAGE
     stored = folders.state_dir / "record.sqlite", folders.journal
     check_writable((page, csv), (site.path, site.resolve(site.feeder), *stored))
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from vvcd.pages.words import counted
+
 from .effect import Effect, Floats, Schedule, find_effect
 
 WHOLE_DAY = 0.75  # a day counts if it has this share of the hours that a full one has
@@ -60,11 +62,11 @@ def measure(
 
 
 def describe(saving: Saving) -> str:
-    days = f"{_count(saving.days_on, 'day')} on and {saving.days_off} off"
+    days = f"{counted(saving.days_on, 'day')} on and {saving.days_off} off"
     if saving.percent is None or saving.low is None or saving.high is None:
         return (
             f"No saving can be measured yet from {days}. It takes at least "
-            f"{_count(saving.more_days, 'more day')}, with control on every other day."
+            f"{counted(saving.more_days, 'more day')}, with control on every other day."
         )
     text = (
         f"The saving was {saving.percent:z.2f}% of the energy (95% interval {saving.low:z.2f}% to "
@@ -83,10 +85,6 @@ def describe(saving: Saving) -> str:
         f"{'lower' if saving.voltage_percent > 0 else 'higher'}, so the CVR factor is "
         f"{saving.cvr_factor:z.2f} ({saving.cvr_low:z.2f} to {saving.cvr_high:z.2f})."
     )
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 class _Hours:

@@ -31,7 +31,6 @@ EFFORT = 1_000_000  # intervals, times readings, times nodes: about two seconds
 class Search(NamedTuple):
     findings: list[Finding]  # the likeliest first, each followed by its rivals
     states: Sequence[State]  # that were looked at
-    moved: frozenset[str] = frozenset()
 
 
 def search(
@@ -67,10 +66,8 @@ def among(normal: Station, states: Sequence[State]) -> Search:
         return Search([], [])
     kept, spans = telling_readings(station, states), spans_of(station)
     telling = [spans[i] for i in with_most_drop(station, [span.ends.ravel() for span in spans])]
-    allowances, tried = (
-        Allowances(station, telling, kept),
-        [*families(station, spans, telling, kept)],
-    )
+    allowances = Allowances(station, telling, kept)
+    tried = list(families(station, spans, telling, kept))
     hypotheses = [each for family in tried for each in family.hypotheses]
     count = np.clip(
         EFFORT // (len(kept) * len(station.feeder.nodes)), FEWEST_INTERVALS, MOST_INTERVALS
@@ -89,7 +86,7 @@ def among(normal: Station, states: Sequence[State]) -> Search:
         for weighed in explanations(observed, hypotheses)
         for finding in findings_of(station, hypotheses, weighed, observed, kept)
     ]
-    return Search(findings, used, moved)
+    return Search(findings, used)
 
 
 def _spread(states: Sequence[State], count: int) -> list[State]:

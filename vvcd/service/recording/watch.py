@@ -31,7 +31,7 @@ class Watch:
         self._record = record
         self.suspects: tuple[Suspect, ...] = ()  # replaced whole
         self._at_odds: Since | None = None
-        self._looked_s: float | None = None
+        self._looked_s = -inf
         self._rests_until_s = -inf  # in real time; infinite during a search
         self._station: Station | None = None
         self._thread: Thread | None = None
@@ -44,7 +44,6 @@ class Watch:
             self._at_odds = None
         elif not self._at_odds:
             self._at_odds = Since(now_s, time.time())
-        assert self._looked_s is not None
         wait_s = min(self._looked_s - self._at_odds.now_s, LATEST_S) if self._at_odds else LATEST_S
         is_due = now_s - self._looked_s >= max(wait_s, SOONEST_S)
         if self._at_odds and now_s - self._at_odds.now_s < SOONEST_S:
