@@ -87,6 +87,16 @@ class InverterReading(NamedTuple):
         reading = tuple.__new__(InverterReading, (kw, kvar, volts, running, *self[4:]))
         return reading._replace(idle_v=idle_v) if idle_v else reading
 
+    def under(self, state: "InverterReading") -> "InverterReading":
+        """These measurements, with the ratings and controls of `state`."""
+        running = self.running or state.running
+        return state.measuring(self.kw, self.kvar, self.volts, running, self.idle_v)
+
+    @property
+    def flat_kvar(self) -> float | None:
+        """On the flat part of vvcd's curve."""
+        return self.curve.kvar[1] if self.curve and len(self.curve.kvar) > 1 else None
+
     @property
     def own_pu(self) -> float | None:
         """The voltage that its curve is driven by."""

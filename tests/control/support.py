@@ -7,9 +7,14 @@ import numpy as np
 from tests.support import CASE
 from vvcd.cli.init import write_site
 from vvcd.control.adaptive.survey import full_authority, supposed_state
+from vvcd.control.columns import Answers
+from vvcd.control.ledger.poll import Poll
 from vvcd.control.paper.gradient import VarProblem
+from vvcd.control.snapshot import Judge
+from vvcd.controls import NOTHING
 from vvcd.grid.opendss.script import open_circuit
 from vvcd.site import load_site
+from vvcd.values import Sample
 from vvcd_sim.days.day import Day
 
 PAPER = f'Redirect "{CASE / "feeder.dss"}"\n'
@@ -92,3 +97,13 @@ def steps_in(events):
 
 def alarms_of(bench, kind):
     return [alarm for alarm in bench.cycle.status().alarms if alarm.kind == kind]
+
+
+def seen_again(snapshot, now_s, changes=NOTHING, lost=()):
+    """The same poll at another time, but for some fields of some devices' readings."""
+    samples = {
+        name: Sample(it.reading._replace(**changes.get(name, {})), now_s, "lost" * (name in lost))
+        for name, it in snapshot.samples.items()
+    }
+    answers = Answers.of(snapshot.station, Poll(samples))
+    return Judge(snapshot.station, 30).judge(answers, now_s, now_s, (), frozenset())

@@ -1,7 +1,7 @@
 """From one poll's samples to the commands that may be sent: judge, estimate, decide, limit."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 from math import inf
 from typing import NamedTuple
@@ -9,8 +9,10 @@ from typing import NamedTuple
 from vvcd.control.adaptive.history import Extremes
 from vvcd.control.adaptive.strategy import Adaptive
 from vvcd.control.advice import Advice
+from vvcd.control.columns import Answers
 from vvcd.control.intents import advice, intents, tally, withheld
 from vvcd.control.ledger.ledger import Ledger
+from vvcd.control.ledger.poll import Poll
 from vvcd.control.observer import Observer
 from vvcd.control.paper.strategy import ShiBaran
 from vvcd.control.plan import Authority, Plan, Strategy
@@ -32,7 +34,7 @@ from vvcd.control.switching.positions import SwitchState
 from vvcd.control.switching.strategy import SwitchingStrategy
 from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.estimator import FeederState
-from vvcd.values import Alarm, Command, Event, Loop, Mode, Outcome, Sample, Suspect
+from vvcd.values import Alarm, Command, Event, Loop, Mode, Outcome, Suspect
 
 _SWITCHING_EXPLAINS = ("bad_data", "model_mismatch", "blind", "no_room")
 
@@ -76,6 +78,7 @@ class Controller:
         self.advice = Advice()
         self.suspects: tuple[Suspect, ...] = ()
         self.view: View | None = None  # replaced whole, so that another thread may read it
+        self._answers: Answers | None = None
         self._last_state: FeederState | None = None
         self._decided_s = -inf
         self._overdue: set[Loop] = set()  # the loops that fell due and have not run yet
@@ -100,7 +103,7 @@ class Controller:
 
     def think(
         self,
-        samples: Mapping[str, Sample],
+        poll: Poll,
         now_s: float,
         due: Collection[Loop],
         mode: Mode,
@@ -112,7 +115,8 @@ class Controller:
         In place of commands it gives None when it wants nothing of any device.
         """
         acting, before = mode == "auto" and not fault, self.station
-        view = self._see(samples, now_s, acting)
+        self._answers = Answers.of(self.normal, poll, self._answers)
+        view = self._see(self._answers, now_s, acting)
         view, reducing = self._reduce(view)
         self._overdue.update(due if mode == self._mode and not fault else ("var", "tap"))
         self._mode = mode
@@ -140,13 +144,13 @@ class Controller:
         self._switching.follow(station, self.follower.whole, self._last_state, now_s)
         self._overdue.add("var")
 
-    def _see(self, samples: Mapping[str, Sample], now_s: float, acting: bool) -> View:
+    def _see(self, answers: Answers, now_s: float, acting: bool) -> View:
         follower = self.follower
-        follower.read(samples, now_s)
-        snapshot, state = self._estimate(samples, now_s)
+        follower.read(answers, now_s)
+        snapshot, state = self._estimate(answers, now_s)
         follower.examine(self.observer, snapshot)
         if follower.station is not self.station:
-            snapshot, state = self._estimate(samples, now_s)
+            snapshot, state = self._estimate(answers, now_s)
         if follower.lost:
             state, self.observer.blind = None, follower.lost
         snapshot = self._with_band(snapshot)
@@ -176,14 +180,12 @@ class Controller:
             view = view._replace(authority=replace(authority, mean_pu=mean_pu))
         return view, events
 
-    def _estimate(
-        self, samples: Mapping[str, Sample], now_s: float
-    ) -> tuple[Snapshot, FeederState | None]:
+    def _estimate(self, answers: Answers, now_s: float) -> tuple[Snapshot, FeederState | None]:
         follower = self.follower
         if follower.station is not self.station:
             self._take_up(follower.station, now_s)
         stepped_s, frozen = self.limiter.stepped_s, self.observer.frozen
-        snapshot = self._judge.judge(samples, now_s, stepped_s, frozen, follower.dead)
+        snapshot = self._judge.judge(answers, now_s, stepped_s, frozen, follower.dead)
         in_doubt = bool(follower.waiting or follower.lost)
         return snapshot, self.observer.estimate(snapshot, learn=not in_doubt)
 

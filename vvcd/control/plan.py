@@ -1,6 +1,6 @@
 """What a strategy is given, and what it gives back."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -14,7 +14,7 @@ from vvcd.controls import NOTHING
 from vvcd.grid.estimate.estimator import FeederState
 from vvcd.grid.flow.solver import OperatingPoint
 from vvcd.grid.model import Bools, Floats, Ints, Phasors
-from vvcd.values import SAME_VOLTAGE, Alarm, Curve, Event, InverterReading, Loop, SetVoltage
+from vvcd.values import SAME_VOLTAGE, Alarm, Curve, Event, Loop, SetVoltage
 
 MOVE_LIFE_S = 180  # a move that is not finished by then was planned for another feeder state
 
@@ -36,7 +36,7 @@ class Authority:
     highest: Ints
     can_lower: Bools  # in this very cycle
     can_raise: Bools
-    readings: Sequence[InverterReading | None]  # of each inverter that is vvcd's to command
+    readings: Columns  # of each inverter that is vvcd's to command
     takes_curves: Bools  # in place of set points
     budget_used: Floats  # the share of its curves that each has had
     held: Bools  # the steppers that vvcd holds, or may take
@@ -47,11 +47,6 @@ class Authority:
     set_voltages: Mapping[int, SetVoltage] = field(default_factory=dict)
     mean_pu: float | None = None  # what the load-weighted voltage is to be, in a reduction
     set_voltages_used: Floats | float = 0  # the share of its changes that each has had
-
-    @cached_property
-    def columns(self) -> Columns:
-        """Of `readings`."""
-        return Columns(self.readings)
 
     @property
     def driven(self) -> Bools:

@@ -1,6 +1,6 @@
 """One poll, frozen for its cycle. Age and plausibility are judged here and nowhere else."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,18 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from vvcd.control.capacity import Ratings
+from vvcd.control.columns import Answers, Columns
+from vvcd.control.ledger.poll import Poll
 from vvcd.control.station import Station
 from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.estimator import FeederState, Measurements
 from vvcd.grid.model import Bools, Floats
 from vvcd.values import (
-    InverterReading,
     MeterReading,
     Phases,
     Reading,
-    Sample,
     StepperReading,
-    SwitchReading,
 )
 
 # Beyond these lies a fault or a wrong ratio, and neither is Volt/Var control's to mend.
@@ -30,30 +29,47 @@ PLAUSIBLE_OUTPUT = 1.2  # times an inverter's rating
 # is more than one step, and more than the coarsest register or a change of vars would hide.
 UNMOVED_PU = 0.011
 _FROZEN = "its values have stopped changing"
-_UNKNOWN: tuple[float | None, ...] = (None,) * 5
+
+
+class Trusted(Mapping[str, Reading]):
+    """The readings of a poll, but for some."""
+
+    def __init__(self, poll: Poll, but: Collection[str]) -> None:
+        self._poll, self._but = poll, but
+
+    def __getitem__(self, name: str) -> Reading:
+        if name in self._but or not (reading := self._poll[name].reading):
+            raise KeyError(name)
+        return reading
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._poll.as_read and name not in self._but
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name in self._poll if name not in self._but)
+
+    def __len__(self) -> int:
+        return len(self._poll) - len(self._but)
 
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
     now_s: float
-    samples: Mapping[str, Sample]
-    trusted: dict[str, Reading]  # current and believable: only these devices may be commanded
+    samples: Poll
+    trusted: Mapping[str, Reading]  # current and believable: only these devices may be commanded
     down: dict[str, str]  # no current reading, and why
     doubted: dict[str, str]  # answering with values that cannot be right
+    inverters: Columns  # the last readings, of any age
+    believed: Columns  # those of them that are trusted
     measurements: Measurements
     ratings: Ratings  # the lesser of the model's and each inverter's own
     dead: frozenset[str]  # on dead line, which is no fault of theirs
     station: Station
 
     @cached_property
-    def running(self) -> list[InverterReading | None]:
-        """For each of the feeder's inverters, its reading if that is trusted and it runs."""
-        readings: list[InverterReading | None] = [None] * len(self.station.feeder.inverters)
-        for name, i in self.station.inverters.items():
-            reading = self.trusted.get(name)
-            if isinstance(reading, InverterReading) and reading.running:
-                readings[i] = reading
-        return readings
+    def running(self) -> Columns:
+        """The inverters that are trusted, and run."""
+        return self.believed.only(self.believed.flags("running"))
 
 
 def head_kva(snapshot: Snapshot, state: FeederState) -> complex:
@@ -121,7 +137,7 @@ class Judge:
 
     def judge(
         self,
-        samples: Mapping[str, Sample],
+        answers: Answers,
         now_s: float,
         stepped_s: float,
         frozen: Collection[str],
@@ -131,47 +147,39 @@ class Judge:
 
         `frozen` names the devices whose values the estimate found to have stopped.
         """
-        current, down, stale = self._sort_by_age(samples, now_s)
+        station, poll, inverters = self._station, answers.poll, answers.inverters
+        stale = now_s - answers.at_s > np.maximum(self._stale_s, answers.stale_s)
+        current = answers.answered & ~stale
+        down = {name: poll[name].error or "no recent answer" for name in station.named(~current)}
         doubted = dict.fromkeys(frozen, _FROZEN)
-        positions = self._positions(samples, stale, doubted)
-        outputs = self._outputs(samples, now_s, stale, doubted)
-        readings = self._readings(samples, current, stepped_s)
-        self._drop_stopped(current, readings, outputs, doubted)
+        positions = self._positions(poll, stale, doubted)
+        outputs = self._outputs(answers, now_s, stale, doubted)
+        readings = self._readings(answers, current, stepped_s)
+        self._drop_stopped(Trusted(poll, down), readings, outputs, doubted)
         self._drop_dead(readings, outputs, dead)
         self._drop_unbelievable(readings, positions, outputs, doubted)
         self._drop_overrated(outputs, doubted)
-        doubted = {name: why for name, why in doubted.items() if name not in down}
-        trusted = {name: reading for name, reading in current.items() if name not in doubted}
-        for name in dead:
-            down.pop(name, None)
-            doubted.pop(name, None)
-            if name not in self._station.steppers:  # which must be held, or it would chase the bus
-                trusted.pop(name, None)
-        seen = Measurements(readings, outputs[:, 0], outputs[:, 1], positions)
-        ratings = self._ratings(outputs)
-        return Snapshot(now_s, samples, trusted, down, doubted, seen, ratings, dead, self._station)
+        # A stepper on dead line must still be held, or it would chase the bus.
+        untrusted = {*down, *doubted, *(name for name in dead if name not in station.steppers)}
+        return Snapshot(
+            now_s,
+            poll,
+            trusted=Trusted(poll, untrusted),
+            down={name: why for name, why in down.items() if name not in dead},
+            doubted={n: why for n, why in doubted.items() if n not in down and n not in dead},
+            inverters=inverters,
+            believed=inverters.only(~station.among(untrusted)[: len(inverters)]),
+            measurements=Measurements(readings, outputs[:, 0], outputs[:, 1], positions),
+            ratings=self._ratings(outputs),
+            dead=dead,
+            station=station,
+        )
 
-    def _sort_by_age(
-        self, samples: Mapping[str, Sample], now_s: float
-    ) -> tuple[dict[str, Reading], dict[str, str], set[str]]:
-        """The current readings, why each other device has none, and whose last one is too old."""
-        current, down, stale = {}, {}, set()
-        for name, (reading, at_s, error, stale_s, _) in samples.items():
-            if now_s - at_s > self._stale_s and now_s - at_s > stale_s:
-                stale.add(name)
-            if reading is None or error or name in stale:
-                down[name] = error or "no recent answer"
-            else:
-                current[name] = reading
-        return current, down, stale
-
-    def _positions(
-        self, samples: Mapping[str, Sample], stale: set[str], doubted: dict[str, str]
-    ) -> Floats:
+    def _positions(self, poll: Poll, stale: Bools, doubted: dict[str, str]) -> Floats:
         positions = self._unlisted.copy()
         for name, i in self._station.steppers.items():
-            reading, stepper = samples[name].reading, self._station.feeder.steppers[i]
-            if not isinstance(reading, StepperReading) or name in stale:
+            reading, stepper = poll[name].reading, self._station.feeder.steppers[i]
+            if not isinstance(reading, StepperReading) or stale[self._station.places[name]]:
                 continue
             if reading.position not in range(stepper.lowest, stepper.highest + 1):
                 doubted[name] = f"its position, {reading.position}, is not in the model's range"
@@ -180,51 +188,45 @@ class Judge:
         return positions
 
     def _outputs(
-        self, samples: Mapping[str, Sample], now_s: float, stale: set[str], doubted: dict[str, str]
+        self, answers: Answers, now_s: float, stale: Bools, doubted: dict[str, str]
     ) -> Floats:
         """A row for each inverter: its kW, kvar, rating and two var limits."""
-        rows = [_UNKNOWN] * len(self._station.feeder.inverters)
-        for name, i in self._station.inverters.items():
-            reading, at_s, _, _, _ = samples[name]
-            if not isinstance(reading, InverterReading):
-                continue
-            if name not in stale and name not in doubted:
-                rows[i] = _output(reading)
-                if reading.kw is None and reading.running:
-                    doubted[name] = "it reports no power"
-            elif now_s - at_s < self._station.site.control.lease_s:  # it keeps its last set point
-                rows[i] = (
-                    None,
-                    reading.kvar if reading.curve else reading.setpoint_kvar,
-                    *_UNKNOWN[2:],
-                )
-        return np.array(rows, dtype=float).reshape(-1, len(_UNKNOWN))
+        station, it = self._station, answers.inverters
+        known = ~(stale | station.among(doubted))[: len(it)] & it.present
+        kw, kvar, setpoint_kvar = it.floats("kw"), it.floats("kvar"), it.floats("setpoint_kvar")
+        running, no_kw = it.flags("running"), np.isnan(kw)
+        doubted |= dict.fromkeys(station.named(known & running & no_kw), "it reports no power")
+        assumed_kvar = np.where(running & ~np.isnan(setpoint_kvar), setpoint_kvar, 0)
+        output = np.where(no_kw & ~running, 0, kw), np.where(np.isnan(kvar), assumed_kvar, kvar)
+        sizes = map(it.floats, ("rating_kva", "inject_kvar", "absorb_kvar"))
+        outputs = np.where(known[:, None], np.column_stack([*output, *sizes]), np.nan)
+        if not known.all():  # for a lease, it keeps what it last had
+            keeps = ~known & (now_s - answers.at_s[: len(it)] < station.site.control.lease_s)
+            outputs[keeps, 1] = np.where(it.flags("curve"), kvar, setpoint_kvar)[keeps]
+        return outputs
 
-    def _readings(
-        self, samples: Mapping[str, Sample], current: dict[str, Reading], stepped_s: float
-    ) -> Floats:
+    def _readings(self, answers: Answers, current: Bools, stepped_s: float) -> Floats:
         """Every voltage and metered power, in per unit, as Sensors orders them."""
-        station = self._station
-        values: list[float | None] = [None] * station.sensors.count
-        for name, reading in current.items():
-            if samples[name].at_s >= stepped_s and not isinstance(reading, SwitchReading):
-                _place(values, station.voltage_slots[name], reading.volts)
-            if isinstance(reading, MeterReading):
-                part = station.power_slots[name]
-                middle = (part.start + part.stop) // 2
-                _place(values, slice(part.start, middle), reading.kw)
-                _place(values, slice(middle, part.stop), reading.kvar)
-        readings: Floats = np.array(values, dtype=float) / self._scale
-        return readings
+        station, (phases, places) = self._station, self._station.voltage_places
+        volts = np.where(current & (answers.at_s >= stepped_s), answers.volts, np.nan)
+        powers: list[float | None] = []
+        for name, slot in station.power_slots.items():
+            meter, size = answers.poll[name].reading, (slot.stop - slot.start) // 2
+            if isinstance(meter, MeterReading) and current[station.places[name]]:
+                powers += _fitted(meter.kw, size) + _fitted(meter.kvar, size)
+            else:
+                powers += _fitted((), 2 * size)
+        values = np.concatenate([volts[phases, places], np.array(powers, dtype=float)])
+        return np.asarray(values / self._scale)
 
     def _drop_stopped(
         self,
-        current: dict[str, Reading],
+        current: Mapping[str, Reading],
         readings: Floats,
         outputs: Floats,
         doubted: dict[str, str],
     ) -> None:
-        for name in self._stopped.keys() & current:
+        for name in [name for name in self._stopped if name in current]:
             if getattr(current[name], "volts", ()) != self._stopped[name]:
                 del self._stopped[name]
                 continue
@@ -268,9 +270,8 @@ class Judge:
         most_kva = PLAUSIBLE_OUTPUT * self._station.ratings.rating_kva
         if (overrated := np.hypot(outputs[:, 0], outputs[:, 1]) > most_kva).any():
             outputs[overrated, :2] = np.nan
-            for name, i in self._station.inverters.items():
-                if overrated[i]:
-                    doubted[name] = "it reports more power than its rating in the feeder"
+            for name in self._station.named(overrated):
+                doubted[name] = "it reports more power than its rating in the feeder"
 
     def _ratings(self, outputs: Floats) -> Ratings:
         model, key = self._station.ratings, outputs[:, 2:].tobytes()
@@ -285,15 +286,5 @@ class Judge:
         return self._rated[1]
 
 
-def _place(values: list[float | None], slot: slice, phases: tuple[float | None, ...]) -> None:
-    size = slot.stop - slot.start
-    values[slot] = phases if len(phases) == size else (*phases, *[None] * size)[:size]
-
-
-def _output(reading: InverterReading) -> tuple[float | None, ...]:
-    kw, kvar = reading.kw, reading.kvar
-    if kw is None and not reading.running:
-        kw = 0
-    if kvar is None:
-        kvar = (reading.setpoint_kvar or 0) if reading.running else 0
-    return kw, kvar, reading.rating_kva, reading.inject_kvar, reading.absorb_kvar
+def _fitted(phases: Phases, size: int) -> Phases:
+    return (*phases, *[None] * size)[:size]

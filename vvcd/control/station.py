@@ -1,5 +1,6 @@
 """A site bound to its feeder: which device is which element, and which band each node has."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,7 +15,7 @@ from vvcd.grid.estimate.evidence import Witness
 from vvcd.grid.estimate.sensors import Sensors
 from vvcd.grid.floating import floating_nodes
 from vvcd.grid.loading import Loading
-from vvcd.grid.model import Feeder, Floats, Ints
+from vvcd.grid.model import Bools, Feeder, Floats, Ints
 from vvcd.grid.network import TYPICAL_LOAD, Network
 from vvcd.grid.own_controls import OwnControls
 from vvcd.grid.switching import NORMAL, Configuration, switched
@@ -167,6 +168,50 @@ class Station:
     @cached_property
     def without_curves(self) -> frozenset[str]:
         return frozenset(entry.name for entry in self.site.inverter if not entry.curves_per_day)
+
+    @cached_property
+    def devices(self) -> list[str]:
+        """Each inverter at its index in the feeder, and then the others.
+
+        One that the site leaves out has no name.
+        """
+        names = [""] * len(self.feeder.inverters)
+        for name, i in self.inverters.items():
+            names[i] = name
+        return names + [it.name for it in self.site.devices if it.name not in self.inverters]
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        """In `devices`."""
+        return {name: place for place, name in enumerate(self.devices) if name}
+
+    def among(self, names: Collection[str]) -> Bools:
+        """Which of `devices` these are."""
+        found = np.zeros(len(self.devices), dtype=bool)
+        if names:
+            found[[self.places[name] for name in names if name in self.places]] = True
+        return found
+
+    def named(self, chosen: Bools) -> list[str]:
+        """Of `devices`, or of the inverters alone, in the site's order."""
+        if not (places := chosen.nonzero()[0].tolist()):
+            return []
+        names = map(self.devices.__getitem__, places)
+        return sorted(filter(None, names), key=self._site_order.__getitem__)
+
+    @cached_property
+    def _site_order(self) -> dict[str, int]:
+        return {entry.name: rank for rank, entry in enumerate(self.site.devices)}
+
+    @cached_property
+    def voltage_places(self) -> Ints:
+        """For each voltage among the readings: which of its device's it is, and that device."""
+        pairs = [
+            (phase, self.places[name])
+            for name, slot in self.voltage_slots.items()
+            for phase in range(slot.stop - slot.start)
+        ]
+        return np.array(pairs, dtype=np.intp).reshape(-1, 2).T
 
     @cached_property
     def blocks(self) -> Ints:

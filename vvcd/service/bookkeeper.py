@@ -13,6 +13,7 @@ from vvcd.control.ledger import stored
 from vvcd.control.ledger.entering import RESTORING, Entered, enter, needs_a_look, settle, verdict
 from vvcd.control.ledger.inhibits import LASTING
 from vvcd.control.ledger.ledger import Ledger
+from vvcd.control.ledger.poll import Poll
 from vvcd.errors import InputError
 from vvcd.field.driver import Clock
 from vvcd.field.fleet import Fleet
@@ -36,7 +37,7 @@ class Bookkeeper:
         self.site, self._whole_site = site, whole_site
         self.other_state: Callable[[], Mapping[str, Any]] = dict  # to be stored with the ledger
         self.claims = True  # what a vvcd that is gone has left
-        self.samples: dict[str, Sample] = {}  # of the site's devices, as last polled
+        self.samples = Poll({})  # of the site's devices, as last polled
         self.former: dict[str, Sample] = {}  # and of those that have left it, while they are read
         self.put_back: set[str] = set()  # the devices that have been written to for that
         self.is_restored = False
@@ -81,10 +82,10 @@ class Bookkeeper:
                     self.fleet.add(entry.model_copy(update={"name": name}), profile)
                     self.former[name] = Sample(None, -inf, "it has not been read")
 
-    async def poll(self, wait_s: float) -> dict[str, Sample]:
+    async def poll(self, wait_s: float) -> Poll:
         return self.take_in(await self.fleet.poll(wait_s))
 
-    def take_in(self, samples: dict[str, Sample]) -> dict[str, Sample]:
+    def take_in(self, samples: dict[str, Sample]) -> Poll:
         """Those of the site's own devices, as the ledger reads them."""
         self.ledger.unix_s = time.time()
         self._observe()

@@ -104,7 +104,7 @@ class Cycle:
         mode, fault = self._mode_today, self._fault()
         think = partial(self._controller.think, samples, now_s, due, mode, fault, news)
         commands, events = await asyncio.to_thread(think) if self._offload else think()
-        unwanted = books.former | (samples if commands is None else {})
+        unwanted = {**books.former, **(samples if commands is None else {})}
         releases = (
             writes(self._ledger, Wanted(), unwanted, now_s) if unwanted and self._may_write else []
         )

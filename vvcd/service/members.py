@@ -11,6 +11,7 @@ import numpy as np
 from vvcd.control.capacity import OBLIGED_VARS, ratings_of, var_limits_kvar
 from vvcd.control.groups import share_kvar
 from vvcd.control.intents import intents
+from vvcd.control.ledger.poll import Poll
 from vvcd.control.ledger.writes import Wanted, writes
 from vvcd.control.plan import Plan
 from vvcd.field import driver
@@ -57,7 +58,7 @@ class Members:
         site = site.model_copy(update=own)
         self.books = Bookkeeper(site, Fleet(site, clock, connect), recorder, clock)
         self._control, self._clock, self._tell = site.control, clock, tell
-        self.samples = dict.fromkeys(group.inverters, Sample(None, -math.inf, None))
+        self.samples = Poll(dict.fromkeys(group.inverters, Sample(None, -math.inf, None)))
         self._down: set[str] = set()
         self._wanted_until_s: dict[str, float] = {}  # by the master's last word
         self._writing = asyncio.Lock()  # the master's orders come in beside the polls
@@ -82,7 +83,8 @@ class Members:
         async with self._writing:
             books, now_s = self.books, self._clock()
             kept = {name for name, until_s in self._wanted_until_s.items() if now_s < until_s}
-            commands = writes(books.ledger, Wanted(kept=kept), self.samples | books.former, now_s)
+            samples = {**self.samples, **books.former}
+            commands = writes(books.ledger, Wanted(kept=kept), samples, now_s)
             outcomes = await self._send(commands, wait_s) if commands else []
         done = [
             o.command.device

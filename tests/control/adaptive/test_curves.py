@@ -13,6 +13,7 @@ from vvcd.control.adaptive.scenarios import NAMES
 from vvcd.control.adaptive.settings import left_alone
 from vvcd.control.adaptive.shaping import Shapes
 from vvcd.control.adaptive.survey import full_authority, supposed_state
+from vvcd.control.columns import Columns
 from vvcd.control.curves import Curves, feedback_of, response_s, within_ranges
 from vvcd.service.binding import load_station
 from vvcd.values import Curve
@@ -103,7 +104,7 @@ def test_any_shape_gives_a_curve_within_the_standards_ranges(
     farm, shape, own_pu, most_kvar, deadband
 ):
     authority, both = full_authority(farm), np.ones(2, dtype=bool)
-    readings = [each._replace(takes_deadband=deadband) for each in authority.readings]
+    readings = Columns.of([each._replace(takes_deadband=deadband) for each in authority.readings])
     authority = replace(authority, takes_curves=both, readings=readings, most_kvar=most_kvar * both)
     empty = left_alone(supposed_state(farm, 0.5, 0.5), authority)
     shaped = Shapes(farm, authority).apply(

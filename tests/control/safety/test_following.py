@@ -1,7 +1,6 @@
-from dataclasses import replace
-
 import pytest
 
+from tests.control.support import seen_again
 from tests.control.switching.support import Switched
 from vvcd.control.safety.following import FOLLOW_S, Following
 from vvcd.values import Command, Outcome
@@ -26,10 +25,9 @@ async def test_a_set_point_whose_write_was_cut_short_proves_nothing(tmp_path, re
     bench = Switched(tmp_path)
     await bench.run(30)
     snapshot = bench.cycle._controller.view.snapshot
-    reading = snapshot.trusted["a4"]
-    astray = {"a4": reading._replace(kvar=0, setpoint_kvar=0.3 * reading.rating_kva)}
+    astray = {"a4": {"kvar": 0, "setpoint_kvar": 0.3 * snapshot.trusted["a4"].rating_kva}}
     following, found = Following(), []
     following.settle(Outcome(Command("a4", "vars", 1), result))
     for now_s in (0, FOLLOW_S):
-        found += following.observe(replace(snapshot, trusted=astray, now_s=now_s))
+        found += following.observe(seen_again(snapshot, now_s, astray))
     assert [name for name, _ in found] == named

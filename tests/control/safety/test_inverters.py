@@ -8,7 +8,7 @@ from math import inf, nan
 import numpy as np
 import pytest
 
-from tests.control.support import day_of
+from tests.control.support import day_of, seen_again
 from tests.faults.small import INVERTERS, small_site
 from vvcd.control.ledger.ledger import Ledger
 from vvcd.control.ledger.record import Row
@@ -41,12 +41,8 @@ class Gate:
 
     def ask(self, plan=None, result="done", cause="", after_s=10, names=(NAME,)):
         self.now_s += after_s
-        seen, limiter = self._snapshot, self.limiter
-        trusted = seen.trusted | {NAME: seen.trusted[NAME]._replace(**self.reads)}
-        samples = {
-            n: s._replace(reading=trusted[n], at_s=self.now_s) for n, s in seen.samples.items()
-        }
-        seen = replace(seen, now_s=self.now_s, trusted=trusted, samples=samples)
+        limiter = self.limiter
+        seen = seen_again(self._snapshot, self.now_s, {NAME: self.reads})
         limiter.observe(seen)
         authority = limiter.authority(seen, self._state, acting=True)
         commands = limiter.limit(plan or Plan(), authority, seen, self._state)

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tests.control.support import day_of
+from tests.control.support import day_of, seen_again
 from tests.faults.small import small_site
-from vvcd.control.budget import Budget
+from vvcd.control.budget import Budget, Budgets
 from vvcd.control.ledger.inhibits import because
 from vvcd.control.ledger.ledger import Ledger
 from vvcd.control.ledger.record import Row
@@ -89,8 +89,8 @@ def test_no_plan_gets_more_than_one_step_or_the_vars_that_are_left(seen, data):
 
     some = st.sets(st.sampled_from([*station.steppers, *station.inverters]), max_size=4)
     locked, lost, v_pu = data.draw(some), data.draw(some), data.draw(st.floats(0.9, 1.1))
-    trusted = {name: reading for name, reading in snapshot.trusted.items() if name not in lost}
-    snapshot = replace(snapshot, trusted=trusted, down=dict.fromkeys(lost, "lost"))
+    snapshot = seen_again(snapshot, snapshot.now_s, lost=lost)
+    trusted = snapshot.trusted
     state = replace(state, v_pu=np.full_like(state.v_pu, v_pu))
     target = each(st.integers(-99, 99), state.point.positions)
     plan = Plan(each(st.floats(), state.kw), Move(target, target == target, "loss", False, 0))
@@ -114,3 +114,15 @@ def test_no_plan_gets_more_than_one_step_or_the_vars_that_are_left(seen, data):
             it = trusted[name]
             assert np.hypot(it.kw, value) <= it.rating_kva + 1e-6
             assert -it.absorb_kvar <= value <= it.inject_kvar
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 3), st.integers(0, 9), st.lists(st.integers(0, 86_399)))),
+    st.integers(0, 90_000),
+)
+def test_many_budgets_at_once_are_as_used_as_each_alone(spent, now_s):
+    budgets, together = [Budget(*limits) for *limits, _ in spent], Budgets()
+    together.share_used(budgets, 0)
+    for budget, (*_, ages_s) in zip(budgets, spent, strict=True):
+        budget.restore(sorted(ages_s, reverse=True), 0)
+    assert together.share_used(budgets, now_s).tolist() == [it.share_used(now_s) for it in budgets]

@@ -176,7 +176,7 @@ class Candidates:
     def _raising(self, candidate: Candidate) -> Bools:
         """The inverters that take a limit, and whose watts raise the node that is most too high."""
         penalty_kwh, groups = self._too_high_kwh(candidate), self._response.station.groups
-        able = self._authority.columns.flags("takes_limit")
+        able = self._authority.readings.flags("takes_limit")
         if penalty_kwh.sum() <= self.cost.writing_kwh(able) + self.cost.least_kwh:
             return np.zeros_like(able)
         node = candidate.score.limits.column.flat[penalty_kwh.argmax()]

@@ -114,7 +114,7 @@ class History:
 
         self.controls.note(state, authority, now_s)
         seen_pu = state.both_pu
-        read_pu = authority.columns.own_pu - feedback_of(station).at_inverters(seen_pu[1])
+        read_pu = authority.readings.own_pu - feedback_of(station).at_inverters(seen_pu[1])
         self._offset_pu = average(self._offset_pu, read_pu, after_s / LEVEL_S)
         self.surprise_pu = self.surprise_pu * exp(-after_s / RAMP_MEMORY_S)
         polls = max(after_s / station.site.control.poll_s, 1)

@@ -163,7 +163,7 @@ def alarms(
         return
     mend = "Set curtail = true under [control] to let vvcd give up watts."
     if authority.may_curtail:
-        if chosen.settings.taken.all() and all(r and r.takes_limit for r in authority.readings):
+        if chosen.settings.taken.all() and authority.readings.flags("takes_limit").all():
             return
         mend = "Too few inverters take a limit on watts from vvcd: see `vvcd check --live`."
     text = (

@@ -43,9 +43,9 @@ class Settings:
 def left_alone(state: FeederState, authority: Authority) -> Settings:
     """The empty plan, which is the feeder with no daemon. Vars that nothing explains stay."""
     readings, positions = authority.readings, state.point.positions
-    unknown = np.array([reading is None for reading in readings], dtype=bool)
-    own_curves = Curves.of(authority.columns.values("own_curve"))
-    factors = authority.columns.values("own_power_factor")
+    unknown = ~readings.present
+    own_curves = Curves.of(authority.readings.values("own_curve"))
+    factors = authority.readings.values("own_power_factor")
     return Settings(
         held=np.zeros(len(positions), dtype=bool),
         positions=positions,
@@ -54,15 +54,16 @@ def left_alone(state: FeederState, authority: Authority) -> Settings:
         curves=Curves.level(state.kvar).where(unknown, own_curves),
         later_kvar=np.zeros((len(NAMES), len(readings))),
         power_factor=np.array([factor or 1 for factor in factors], dtype=float),
-        vars_first=authority.columns.flags("own_vars_first"),
+        vars_first=authority.readings.flags("own_vars_first"),
         limit_kw=np.full(len(readings), np.inf),
     )
 
 
 def in_force(alone: Settings, authority: Authority, last: Settings | None) -> Settings:
     """As the devices report it. `last` has what they cannot: a curve that is still on its way."""
-    reported = [reading and _ours(reading) for reading in authority.readings]
-    taken, columns = np.array([bool(curve) for curve in reported], dtype=bool), authority.columns
+    columns = authority.readings
+    reported = list(map(_ours, columns.values("curve"), columns.values("setpoint_kvar")))
+    taken = np.array([bool(curve) for curve in reported], dtype=bool)
     now = alone.with_curves(taken, Curves.of(reported), (last or alone).later_kvar)
     vars_first = np.where(taken, columns.flags("vars_first"), alone.vars_first)
     if last and (adopting := columns.flags("adopting") & last.taken).any():
@@ -95,10 +96,15 @@ def sun_kw(station: Station, state: FeederState, authority: Authority) -> Floats
 
 def without_unfit(station: Station, authority: Authority) -> tuple[Authority, dict[str, str]]:
     """Without the inverters that are better left alone; and why each is."""
+    readings = authority.readings
+    # An own curve matters only where vvcd can send none.
+    in_doubt = readings.flags("own_curve") & ~authority.takes_curves
+    in_doubt |= readings.flags("own_power_factor")
     unfit = {
         name: why
-        for name, i in station.inverters.items()
-        if (reading := authority.readings[i]) and (why := why_left_alone(station, name, reading))
+        for name in station.named(in_doubt)
+        if (reading := readings[station.inverters[name]])
+        if (why := why_left_alone(station, name, reading))
     }
     return authority.without([station.inverters[name] for name in unfit]), unfit
 
@@ -122,11 +128,9 @@ def why_left_alone(station: Station, name: str, reading: InverterReading) -> str
     return ""
 
 
-def _ours(reading: InverterReading) -> Curve | None:
-    if reading.setpoint_kvar is None:
-        return reading.curve
-    return reading.curve or Curve((1,), (reading.setpoint_kvar,), 0)
+def _ours(curve: Curve | None, setpoint_kvar: float | None) -> Curve | None:
+    return curve if curve or setpoint_kvar is None else Curve((1,), (setpoint_kvar,), 0)
 
 
 def _limits_kw(authority: Authority) -> Floats:
-    return np.fmin(authority.columns.floats("limit_kw"), np.inf)
+    return np.fmin(authority.readings.floats("limit_kw"), np.inf)

@@ -31,7 +31,7 @@ class Shapes:
     def __init__(self, station: Station, authority: Authority) -> None:
         ratings, self._on_curves = authority.ratings, authority.takes_curves
         self.rating_kva = kva = np.maximum(station.network.rating_kva, 1e-9)
-        deadband = authority.columns.flags("takes_deadband")
+        deadband = authority.readings.flags("takes_deadband")
         self.kind = self._on_curves * (1 + deadband)  # those of one kind can share a change
         self._knee_pu = KNEE_PU * deadband
         most_kvar = np.minimum(authority.most_kvar, MOST_VARS * ratings.rating_kva)

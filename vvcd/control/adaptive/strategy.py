@@ -81,7 +81,7 @@ class Adaptive:
             return
         outcome, response = self._last.chosen.outcome, self._last.cost.response
         under_way = (outcome.point.positions != state.point.positions).any()
-        if not (under_way or any(authority.columns.values("adopting"))):
+        if not (under_way or authority.readings.flags("adopting").any()):
             foreseen_pu = outcome.both_pu[:, TIME > 0].reshape(-1, len(state.v_pu))
             self._history.note_surprise(foreseen_pu, response.sensitivity)
 

@@ -9,6 +9,7 @@ from vvcd.control.adaptive.cost import Cost, furthest_pu
 from vvcd.control.adaptive.response import Response, linear_model
 from vvcd.control.adaptive.scenarios import NOW, steady
 from vvcd.control.adaptive.settings import left_alone, without_unfit
+from vvcd.control.columns import Columns
 from vvcd.control.plan import Authority
 from vvcd.control.safety.stepper_guard import tap_range
 from vvcd.control.station import Station
@@ -53,9 +54,9 @@ def full_authority(station: Station) -> Authority:
         highest=highest,
         can_lower=movable,
         can_raise=movable,
-        readings=[
-            _NO_READING._replace(own_power_factor=each.power_factor) for each in feeder.inverters
-        ],
+        readings=Columns.of(
+            [_NO_READING._replace(own_power_factor=each.power_factor) for each in feeder.inverters]
+        ),
         held=np.isin(np.arange(len(movable)), list(station.steppers.values())),
         takes_curves=np.zeros_like(free),
         budget_used=np.zeros(len(free)),

@@ -44,6 +44,7 @@ def enter(
     `taken` are the functions of the device that commands before it are about to write.
     """
     record, function = ledger[command.device], function_for(command, ledger[command.device])
+    record.settled_until_s = -inf
     if record.is_tagged:
         return Outcome(command, "failed", "it is tagged", "withheld")
     if command.action == "step":

@@ -1,18 +1,22 @@
 """The records of all of a site's devices, and which device each of them is about."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import compress
 from math import inf
+from operator import attrgetter
 from typing import Any
 
 from vvcd.control.budget import CURVES_PER_HOUR, Budget
 from vvcd.control.ledger import stored
 from vvcd.control.ledger.inhibits import LASTING, Inhibit, Reason
 from vvcd.control.ledger.observing import observe, take_stock
+from vvcd.control.ledger.poll import Poll
 from vvcd.control.ledger.record import Record
 from vvcd.controls import Controls
 from vvcd.site import Controlled, Endpoint, Inverter, Site, Stepper, address_of
-from vvcd.values import Command, InhibitKind, InverterReading, Sample, StepperReading
+from vvcd.values import Command, InhibitKind, Sample, StepperReading
 
 LAPSE_SLACK_S = 60  # a device's timer runs on a clock of its own, and may count in minutes
 
@@ -101,7 +105,7 @@ class Ledger(dict[str, Record]):
         heir.inhibits, heir.motion = dict(record.inhibits), record.motion
         record.inhibits = record.inhibits if record.serial else {}  # by which it is found again
         for budget, spent in zip(heir.budgets, record.budgets, strict=True):
-            budget.spent_s, spent.spent_s = spent.spent_s, [*spent.spent_s] * bool(record.serial)
+            budget.spent_s, spent.spent_s = spent.spent_s, spent.spent_s * bool(record.serial)
         return None
 
     def _retire(self, record: Record) -> None:
@@ -123,7 +127,12 @@ class Ledger(dict[str, Record]):
 
     def observe(self, seen: Mapping[str, Controls | None], now_s: float, claims: bool) -> None:
         """With `claims`, what a vvcd that is gone has left on a device becomes this one's."""
-        news = [(n, it) for n, it in seen.items() if it and n in self and self._is_news(n, it)]
+        news = [
+            (name, controls)
+            for name, controls in seen.items()
+            if controls and (it := self.get(name))
+            if controls is not it.controls or not it.is_fresh or it.adoption
+        ]
         for name, controls in news:
             if self[name].entry and controls.serial not in ("", self[name].serial):
                 self._identify(name, controls.serial)
@@ -138,10 +147,6 @@ class Ledger(dict[str, Record]):
                 take_stock(record, now_s, self.lease_s)
                 self.changed |= listed != record.listed()
                 rival |= now_s < record.rival_until_s
-
-    def _is_news(self, name: str, controls: Controls) -> bool:
-        record = self[name]
-        return controls is not record.controls or not record.is_fresh or bool(record.adoption)
 
     def _identify(self, name: str, serial: str) -> None:
         """The device at this address is not the one of its record, or has not been seen before."""
@@ -174,7 +179,7 @@ class Ledger(dict[str, Record]):
 
     def pass_time(self, now_s: float) -> None:
         """End what ends by itself, with no word from the device."""
-        for name, record in self.items():
+        for name, record in self.unsettled(now_s).items():
             lapsed = record.leases and now_s >= min(record.leases.values()) + self.lease_s
             if record.rows and now_s > record.until_s + LAPSE_SLACK_S:
                 # A stepper has nothing to put back but its hold, and a group sees to its own.
@@ -188,28 +193,38 @@ class Ledger(dict[str, Record]):
                 record.doubt_until_s = -inf if waited else record.doubt_until_s
                 take_stock(record, now_s, self.lease_s)
 
-    def interpret(self, samples: dict[str, Sample]) -> dict[str, Sample]:
+    def interpret(self, samples: dict[str, Sample]) -> Poll:
         """Fill in each reading with what only the ledger knows."""
-        for name, record in self.items():
-            if not (sample := samples.get(name)):
-                continue
-            reading, at_s, error, stale_s, untried = sample
-            if isinstance(reading, InverterReading) and (state := record.state):
-                running = reading.running or state.running
-                reading = state.measuring(
-                    reading.kw, reading.kvar, reading.volts, running, reading.idle_v
-                )
-            elif isinstance(reading, StepperReading) and reading.set_voltage and record.set_voltage:
+        for name, record in self._with("set_voltage").items():
+            reading = samples[name].reading if name in samples else None
+            if isinstance(reading, StepperReading) and reading.set_voltage:
                 reading = reading._replace(set_voltage=record.set_voltage)
-            samples[name] = Sample(reading, at_s, error, stale_s, untried)
-        return samples
+                samples[name] = samples[name]._replace(reading=reading)
+        return Poll(samples, {name: record.state for name, record in self.items()})
+
+    def _with(self, field: str) -> dict[str, Record]:
+        return dict(compress(self.items(), map(attrgetter(field), self.values())))
+
+    def unsettled(self, now_s: float) -> dict[str, Record]:
+        """All but those that have been seen since their last write, and have nothing due."""
+        return {n: it for n, it in self.items() if not (it.is_fresh and now_s < it.settled_until_s)}
 
     def rivals(self, now_s: float) -> list[str]:
         """The devices that another vvcd is holding."""
         return [name for name, record in self.items() if now_s < record.rival_until_s]
 
+    def with_inhibits(self) -> dict[str, Record]:
+        return self._with("inhibits")
+
+    def inhibits_by_kind(self) -> defaultdict[InhibitKind, dict[str, Inhibit]]:
+        found = defaultdict[InhibitKind, dict[str, Inhibit]](dict)
+        for name, record in self.with_inhibits().items():
+            for kind, inhibit in record.inhibits.items():
+                found[kind][name] = inhibit
+        return found
+
     def inhibited(self, kind: InhibitKind) -> dict[str, Inhibit]:
-        return {name: it.inhibits[kind] for name, it in self.items() if kind in it.inhibits}
+        return self.inhibits_by_kind()[kind]
 
     def inhibit(self, name: str, kind: InhibitKind, why: Reason, who: str = "vvcd") -> None:
         """One of that kind that already stands is left as it is."""

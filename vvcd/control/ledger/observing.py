@@ -111,9 +111,17 @@ def take_stock(record: Record, now_s: float, lease_s: float) -> None:
     }
     record.is_untidy = bool(record.leftovers(record.leases, now_s))
     record.state = _describe(record, now_s)
+    record.settled_until_s = _settled_until_s(record, now_s)
     if (controls := record.controls) and SET_VOLTAGE in controls.shown:
         ends_s = record.seen_s + controls.left_s.get("set_voltage", inf) - TIMER_SLACK_S
         record.set_voltage = controls.set_voltage(record.view(), lapsed=now_s >= ends_s)
+
+
+def _settled_until_s(record: Record, now_s: float) -> float:
+    if record.is_untidy or now_s < record.no_curves_until_s:
+        return -inf
+    ends_s = [end_s for end_s in (record.until_s, record.doubt_until_s) if end_s > -inf]
+    return min([*record.renew_at_s.values(), *(ends_s if record.rows else ())], default=inf)
 
 
 def _drop_rows_as_found(record: Record) -> None:

@@ -42,7 +42,7 @@ class Adoption(NamedTuple):
     stale: bool = False  # the refusal that it shows may be that of an earlier request
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Record:
     name: str  # only to speak of it. A device is known by its address and its serial number
     entry: Controlled | None  # None for one that only an earlier release's journal names
@@ -77,6 +77,7 @@ class Record:
     is_being_tagged: bool = False  # it may still be handed back
     renew_at_s: dict[str, float] = field(default_factory=dict)  # for each lease
     is_untidy: bool = False  # it has leftovers beside its leases
+    settled_until_s: float = -inf  # time alone changes nothing until then, and no write is due
     state: InverterReading | None = None  # what its controls mean, with no measurements
     set_voltage: SetVoltage | None = None
     retry_s: float | None = None  # when to try again, after a restoring write has failed

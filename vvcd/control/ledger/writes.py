@@ -23,8 +23,10 @@ def writes(
     commands, asked = list(wanted.commands), dict[str, set[str]]()
     for command in wanted.commands:
         asked.setdefault(command.device, set()).add(function_for(command, ledger[command.device]))
+    unsettled = ledger.unsettled(now_s)
     for name, record in ledger.items():
-        if not record.is_open or name not in samples:
+        stays = name in wanted.kept and name not in unsettled
+        if stays or not record.is_open or name not in samples:
             continue
         new, sample = asked.get(name, ()), samples[name]
         is_due = record.renew_at_s and min(record.renew_at_s.values()) <= now_s

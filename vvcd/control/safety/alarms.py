@@ -74,7 +74,8 @@ def _data(alarm: Alarm) -> dict[str, str]:
 
 def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     ledger = limiter.ledger
-    locked, handed_back = ledger.inhibited("locked_out"), ledger.inhibited("handed_back")
+    inhibited = ledger.inhibits_by_kind()
+    locked, handed_back = inhibited["locked_out"], inhibited["handed_back"]
     for name, why in snapshot.down.items():
         if not snapshot.samples[name].untried:
             yield Alarm("device_down", name, f"{name} is down: {why}.")
@@ -84,11 +85,12 @@ def device_conditions(snapshot: Snapshot, limiter: Limiter) -> Iterator[Alarm]:
     for name, why in snapshot.doubted.items():
         yield Alarm("bad_data", name, f"{name} is not believed: {why}.")
     for kind in BARS:
-        for name, inhibit in ledger.inhibited(kind).items():
+        for name, inhibit in inhibited[kind].items():
             yield Alarm(kind, name, f"{name} is not controlled: {inhibit.why}.")
-    yield from _not_handed_back(snapshot, ledger)
-    for name, (reading, _, _, _, _) in snapshot.samples.items():
-        if isinstance(reading, InverterReading) and reading.curve_refused:
+    yield from _not_handed_back(snapshot, ledger, inhibited["tagged"])
+    inverters = snapshot.inverters
+    for name in snapshot.station.named(inverters.flags("curve_refused")):
+        if reading := inverters[snapshot.station.inverters[name]]:
             yield Alarm(
                 "curve_refused",
                 name,
@@ -119,7 +121,7 @@ def curves_spent(station: Station, authority: Authority, ledger: Ledger) -> Iter
     """One for them all, as the same sun spends the curves of hundreds."""
     if not (is_spent := authority.out_of_curves).any():
         return
-    names = [name for name, i in station.inverters.items() if is_spent[i]]
+    names = station.named(is_spent)
     dropped = sum(not ledger[name].leases for name in names)
     yield Alarm(
         "curves_spent",
@@ -130,20 +132,19 @@ def curves_spent(station: Station, authority: Authority, ledger: Ledger) -> Iter
     )
 
 
-def _not_handed_back(snapshot: Snapshot, ledger: Ledger) -> Iterator[Alarm]:
+def _not_handed_back(snapshot: Snapshot, ledger: Ledger, tagged: Iterable[str]) -> Iterator[Alarm]:
     """The devices that nothing will put back as their owners set them."""
-    for name, reading in snapshot.trusted.items():
-        if isinstance(reading, InverterReading) and reading.mode_stays_off:
-            entry = ledger[name].entry
-            if entry and not entry.allow_no_timer:
-                yield Alarm(
-                    "no_timer",
-                    name,
-                    f"{name} runs one var mode at a time, so its own is off while it has fixed "
-                    "vars, and would stay off if vvcd died. "
-                    'Set dispatch = "curve", or accept that with allow_no_timer.',
-                )
-    for name in sorted(ledger.inhibited("tagged").keys() & snapshot.trusted):
+    for name in snapshot.station.named(snapshot.believed.flags("mode_stays_off")):
+        entry = ledger[name].entry
+        if entry and not entry.allow_no_timer:
+            yield Alarm(
+                "no_timer",
+                name,
+                f"{name} runs one var mode at a time, so its own is off while it has fixed "
+                "vars, and would stay off if vvcd died. "
+                'Set dispatch = "curve", or accept that with allow_no_timer.',
+            )
+    for name in sorted(name for name in tagged if name in snapshot.trusted):
         record = ledger[name]
         if record.is_held or any(map(record.is_displaced, record.rows)):
             mend = "If no crew is at work on it, give the tag again"

@@ -40,15 +40,16 @@ class Following:
 
         If it does follow at the voltage that `state` gives it, then its reading is at fault.
         """
-        readings, rating_kva = Columns(snapshot.running), snapshot.ratings.rating_kva
+        readings, rating_kva = snapshot.running, snapshot.ratings.rating_kva
         given_kvar = readings.floats("kvar")
         expected_kvar = self._expected_kvar(snapshot, readings, given_kvar)
         before, self._astray = self._astray, {}
         if not (is_astray := np.abs(given_kvar - expected_kvar) > ASTRAY * rating_kva).any():
             return
-        for name, i in snapshot.station.inverters.items():
-            if not is_astray[i] or name in self._unsure:
+        for name in snapshot.station.named(is_astray):
+            if name in self._unsure:
                 continue
+            i = snapshot.station.inverters[name]
             kvar, expected = float(given_kvar[i]), expected_kvar[i]
             since_s, then = before.get(name, (snapshot.now_s, kvar))
             if (kvar - then if expected > kvar else then - kvar) > PROGRESS * rating_kva[i]:

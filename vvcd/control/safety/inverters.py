@@ -2,11 +2,14 @@
 
 from collections.abc import Collection, Iterator
 from math import inf, isfinite, isnan
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from vvcd.control.budget import Budgets
 from vvcd.control.capacity import Ratings, fair_kvar, var_limits_kvar
+from vvcd.control.columns import Columns
 from vvcd.control.curves import feedback_of, within_ranges
 from vvcd.control.ledger.ledger import Ledger
 from vvcd.control.plan import Authority, Plan
@@ -24,7 +27,7 @@ Wishes = dict[tuple[str, bool], Command]
 class Room(NamedTuple):
     """The inverters' part of an Authority."""
 
-    readings: list[InverterReading | None]
+    readings: Columns
     free: Bools
     takes_curves: Bools
     setpoint_kvar: Floats
@@ -36,7 +39,12 @@ class Inverters:
     def __init__(self, station: Station, ledger: Ledger) -> None:
         self._station, self._ledger = station, ledger
         control = station.site.control
-        self._sends_curves = control.dispatch == "curve" and control.strategy == "adaptive"
+        sends_curves = control.dispatch == "curve" and control.strategy == "adaptive"
+        chosen = station.inverters.keys() - station.without_curves if sends_curves else ()
+        self._gets_curves = station.among(chosen)[: len(station.feeder.inverters)]
+        self._listed = np.array(list(station.inverters.values()), dtype=np.intp)
+        self._budgets = Budgets()
+        self._used = np.zeros(len(self._gets_curves))  # the share of its curves that each has had
         self._may_curtail = control.curtail
         # What missed its turn, on the link or behind a curve, in this cycle, and in the one before.
         self._unsent: Wishes = {}
@@ -48,48 +56,40 @@ class Inverters:
     def takes_curves(self, name: str, reading: Reading | None) -> bool:
         """It is to be sent curves, and no set points."""
         able = isinstance(reading, InverterReading) and not reading.why_no_curves
-        return able and self._sends_curves and self._ledger[name].budget.per_day > 0
+        return able and bool(self._gets_curves[self._station.inverters[name]])
 
-    def observe(self) -> None:
+    def observe(self, now_s: float) -> None:
         self._carried_over, self._unsent = self._unsent, {}
+        records = map(self._ledger.__getitem__, self._station.inverters)
+        self._used[self._listed] = self._budgets.share_used(
+            map(attrgetter("budget"), records), now_s
+        )
 
     def room(self, snapshot: Snapshot, refused: Collection[str]) -> Room:
         station, running = self._station, snapshot.running
-        count = len(running)
-        readings: list[InverterReading | None] = [None] * count
-        free, takes_curves, vars_first = ([False] * count for _ in range(3))
-        setpoint_kvar: list[float | None] = [None] * count
-        used = [0.0] * count
-        barred = station.cut_off.union(refused)  # if one that is cut off runs, the model is wrong
-        for name, i in station.inverters.items():
-            if not (reading := running[i]) or name in barred:
-                continue
-            vars_first[i] = reading.own_vars_first and not self._may_curtail
-            if self.takes_curves(name, reading):
-                readings[i], takes_curves[i] = reading, True
-                used[i] = self._ledger[name].budget.share_used(snapshot.now_s)
-                free[i] = used[i] < 1 and not reading.adopting
-                setpoint_kvar[i] = reading.curve.kvar[1] if reading.curve else None
-            elif reading.settable:
-                readings[i], free[i], setpoint_kvar[i] = reading, True, reading.setpoint_kvar
+        # If one that is cut off runs, the model is wrong.
+        barred = station.among(station.cut_off.union(refused))[: len(running)]
+        allowed = running.present & ~barred
+        takes_curves = allowed & self._gets_curves & ~running.flags("why_no_curves")
+        takes_points = allowed & ~takes_curves & running.flags("settable")
+        used = np.where(takes_curves, self._used, 0)
+        readings = running.only(takes_curves | takes_points)
+        in_force = readings.floats("flat_kvar"), readings.floats("setpoint_kvar")
+        vars_first = allowed & running.flags("own_vars_first") & (not self._may_curtail)
         sparing_kvar = fair_kvar(snapshot.ratings.rating_kva, station.network.peak_kw)
         return Room(
             readings,
-            np.array(free, dtype=bool),
-            np.array(takes_curves, dtype=bool),
-            np.array(setpoint_kvar, dtype=float),
-            np.array(used, dtype=float),
-            np.where(vars_first, sparing_kvar, inf),
+            free=takes_points | (takes_curves & (used < 1) & ~running.flags("adopting")),
+            takes_curves=takes_curves,
+            setpoint_kvar=np.where(takes_curves, *in_force),
+            budget_used=used,
+            most_kvar=np.where(vars_first, sparing_kvar, inf),
         )
 
     def without_curves(self, snapshot: Snapshot) -> list[str]:
         """Those that need a curve and may not have one."""
-        return [
-            name
-            for name in self._station.inverters
-            if self._ledger[name].budget.is_spent(snapshot.now_s)
-            and self._is_without_curve(name, snapshot)
-        ]
+        spent = self._station.named(self._gets_curves & (self._used >= 1))
+        return [name for name in spent if self._is_without_curve(name, snapshot)]
 
     def _is_without_curve(self, name: str, snapshot: Snapshot) -> bool:
         """Its curves are spent, and what it has is from before a crash or a change of feeder."""
@@ -145,11 +145,12 @@ class Inverters:
         wishes: Wishes = {}
         if plan.kvar is None and plan.limit_kw is None and not plan.curves:
             return wishes
+        readings = authority.readings
+        vars_first = readings.flags("vars_first") if plan.vars_first is None else plan.vars_first
         for name, i in self._station.inverters.items():
-            if not (reading := authority.readings[i]):
+            if not readings.present[i]:
                 continue
-            first = reading.vars_first if plan.vars_first is None else bool(plan.vars_first[i])
-            first = first and self._may_curtail
+            first = self._may_curtail and bool(vars_first[i])
             if curve := plan.curves.get(i):
                 wishes[name, False] = Command(name, "curve", curve=curve, vars_first=first)
             elif plan.kvar is not None and isfinite(kvar := plan.kvar[i]):

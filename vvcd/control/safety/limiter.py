@@ -53,13 +53,16 @@ class Limiter:
         ledger, now_s = self.ledger, snapshot.now_s
         self._doubted_s = {name: self._doubted_s.get(name, now_s) for name in snapshot.doubted}
         self.failures.forget(snapshot.dead, before_s=now_s - ledger.lease_s)
-        self.inverters.observe()
+        self.inverters.observe(now_s)
         astray = self._following.observe(snapshot, state)
         for name, why in (*astray, *self.steppers.observe(snapshot)):
             ledger.inhibit(name, "locked_out", why)
         self._resume(now_s)
-        for name, opted_in in self._opted_in.items():
-            bar = _bar(reading := snapshot.trusted.get(name), opted_in)
+        running = snapshot.running
+        odd = running.present & ~(running.flags("settable") & running.flags("has_timer"))
+        inhibited = ledger.with_inhibits().keys() - ledger.former
+        for name in {*snapshot.station.named(odd), *self.guards, *inhibited}:
+            bar = _bar(reading := snapshot.trusted.get(name), self._opted_in[name])
             bar = None if bar and self.inverters.takes_curves(name, reading) else bar
             if ledger[name].inhibits:
                 ledger.lift(name, (kind for kind in BARS if not (bar and bar[0] == kind)))
@@ -98,8 +101,7 @@ class Limiter:
         )
 
     def _refused(self, now_s: float) -> set[str]:
-        inhibited = (name for name, record in self.ledger.items() if record.inhibits)
-        return self.failures.waiting(now_s).union(inhibited)
+        return self.failures.waiting(now_s).union(self.ledger.with_inhibits())
 
     def limit(
         self,
@@ -128,8 +130,9 @@ class Limiter:
         inverters = snapshot.station.inverters
         renewed = {
             name
-            for name in snapshot.trusted.keys() - refused
-            if name not in inverters or authority.readings[inverters[name]]
+            for name in self.ledger.unsettled(now_s).keys() - refused
+            if name in snapshot.trusted
+            if name not in inverters or authority.readings.present[inverters[name]]
         }
         commands = writes(self.ledger, Wanted(new, renewed, kept), snapshot.samples, now_s)
         limits = authority.ratings, authority.most_kvar, state.kw
@@ -150,7 +153,7 @@ class Limiter:
     def _unwanted(self, plan: Plan, snapshot: Snapshot) -> set[str]:
         """The devices that must be on their own control."""
         return {
-            *(name for name, record in self.ledger.items() if record.inhibits),
+            *self.ledger.with_inhibits(),
             *self._long_doubted(snapshot.now_s),
             *plan.left_alone,
             *self.inverters.without_curves(snapshot),

@@ -1,8 +1,9 @@
 """The configuration in force, and the station that is built for it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from concurrent.futures import Future
 
+from vvcd.control.columns import Answers
 from vvcd.control.intents import some
 from vvcd.control.observer import Observer
 from vvcd.control.snapshot import Snapshot
@@ -15,7 +16,7 @@ from vvcd.control.switching.suspicion import REVIEW_S
 from vvcd.errors import NoSolutionError
 from vvcd.grid.sections import Sections
 from vvcd.grid.switching import NORMAL, Configuration
-from vvcd.values import Alarm, Event, Loop, Sample
+from vvcd.values import Alarm, Event, Loop
 
 TRANSFER_S = 90  # a loop is taken for the first half of a transfer, unless it lasts longer
 
@@ -37,10 +38,10 @@ class Follower:
         self._assumed = NORMAL
         self.switches: tuple[SwitchState, ...] = tuple(positions.states(NORMAL))
 
-    def read(self, samples: Mapping[str, Sample], now_s: float) -> None:
+    def read(self, answers: Answers, now_s: float) -> None:
         """Follow what the switches report, and what the devices' voltages show to be dead."""
-        self.positions.read(samples)
-        self.outage.read(samples)
+        self.positions.read(answers.poll)
+        self.outage.read(answers)
         self._follow(now_s)
 
     def examine(self, observer: Observer, snapshot: Snapshot) -> None:
@@ -91,7 +92,7 @@ class Follower:
     @property
     def blackout(self) -> bool:
         """The whole feeder is dead."""
-        return bool(self.dead) and not self.outage.lit
+        return bool(self.dead) and not self.outage.any_lit
 
     @property
     def waiting(self) -> str:

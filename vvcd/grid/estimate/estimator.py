@@ -11,12 +11,14 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from vvcd.errors import NoSolutionError
 from vvcd.grid.estimate.correction import Correction, Corrector
 from vvcd.grid.estimate.evidence import Evidence
 from vvcd.grid.estimate.fit import Fit, Screen
 from vvcd.grid.estimate.sensors import Sensors
+from vvcd.grid.flow.impedance import for_products
 from vvcd.grid.flow.solver import OperatingPoint
 from vvcd.grid.model import Bools, Floats, Ints, Phasors
 from vvcd.grid.network import TYPICAL_LOAD, Network
@@ -86,6 +88,7 @@ class Estimator:
         by_zone = (loaded[:, None] == zones.of_leg) * network.load_kva
         apart = network.load_kva * network.feeder.legs.is_fixed  # these may not follow their zone
         self._load_shapes = np.vstack([by_zone, 1j * self._in_phase @ by_zone.real, apart])
+        self._spread_loads = for_products(csr_array(self._load_shapes))
         self._fixed_kva = network.typical.power_kva * ~network.feeder.legs.is_load
         sizes = [len(self._load_shapes), 2, len(network.flow.source_nodes), len(network.lowest)]
         edges = np.cumsum([0, *sizes, zones.count])
@@ -205,7 +208,7 @@ class Estimator:
         return near
 
     def _point(self, x: Floats, output_kva: Phasors) -> OperatingPoint:
-        power = self._fixed_kva + x[self._loads] @ self._load_shapes
+        power = self._fixed_kva + x[self._loads] @ self._spread_loads
         power -= self._network.spread(output_kva)
         return OperatingPoint(power, x[self._steppers].astype(np.intp), x[self._source])
 
