@@ -1,12 +1,14 @@
 import gc
+from unittest.mock import patch
 
 import pytest
 from hypothesis import settings
 
+from tests.engines import lending
 from tests.imported import import_by, quickly
 from tests.processes import Substation
 from tests.support import SHARED
-from tests.warm import WarmProcess
+from tests.warm import WARM_UP, WarmProcess
 from vvcd.cli.launch import collect_less_often, use_one_thread
 from vvcd.grid.opendss.engine import run_apart
 
@@ -22,6 +24,15 @@ def _quick_starts():
         import_by(quickly, monkeypatch)
         monkeypatch.setattr(Substation, "launch", WarmProcess)
         yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """A test's own plants end with it, though those of its fixtures may not."""
+    if "real_imports" in item.fixturenames:
+        return (yield)
+    with lending() as lend, patch("vvcd.grid.opendss.script.new_engine", lend):
+        return (yield)
 
 
 @pytest.fixture
@@ -43,3 +54,10 @@ def shared():
     if not (SHARED / "tools" / "referee.py").exists():
         pytest.skip(f"no shared data at {SHARED}: set VVCD_SHARED")
     return SHARED
+
+
+@pytest.fixture
+def brief_warm_up(monkeypatch):
+    """For a test of what a study prints or writes, and not of how well it controls."""
+    monkeypatch.setattr("vvcd_sim.study.run.WARM_UP_S", 100)
+    monkeypatch.setenv(WARM_UP, "100")

@@ -5,9 +5,10 @@ import re
 from threading import current_thread, main_thread
 from unittest.mock import patch
 
+from tests.engines import lending
 from tests.support import ROOT, SHARED
 from vvcd.grid.opendss import importer, script
-from vvcd.grid.opendss.engine import Trail, close_engine, new_engine, run_apart
+from vvcd.grid.opendss.engine import Trail, run_apart
 
 REDIRECT = re.compile(rb'(?im)^redirect "?([^"\s]+)"?$')
 OTHER_FILES = re.compile(rb"(?i)redirect|compile|file\s*=|coords|\bcd\b|datapath")
@@ -51,15 +52,5 @@ def quickly(path, work):
 
 def _pickled(work):
     """What `work` gives in this process. A fork costs several times a small feeder's import."""
-    engines = []
-
-    def noted():
-        engines.append(new_engine())
-        return engines[-1]
-
-    try:
-        with patch.object(script, "new_engine", noted):
-            return pickle.dumps(work(Trail()))
-    finally:
-        for engine in engines:
-            close_engine(engine)
+    with lending() as lend, patch.object(script, "new_engine", lend):
+        return pickle.dumps(work(Trail()))

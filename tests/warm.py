@@ -28,6 +28,7 @@ MODULES = (
     "vvcd_sim.study.report",
 )
 MESSAGE_BYTES = 2**18
+WARM_UP = "TEST_WARM_UP_S"  # in the environment: what a study warms up for, in place of an hour
 
 
 class WarmProcess:
@@ -141,6 +142,8 @@ if __name__ == "__main__":
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
+    if warm_up_s := environment.get(WARM_UP):
+        sys.modules["vvcd_sim.study.run"].WARM_UP_S = int(warm_up_s)
     try:
         runpy.run_path(sys.argv[0], run_name="__main__")
     except SystemExit as end:

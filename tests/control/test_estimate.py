@@ -92,10 +92,10 @@ async def test_an_implausible_voltage_drives_no_move(site):
 
 @pytest.mark.parametrize("name", ["head", "vr1a", "ltc", "pv890a"])
 async def test_it_plans_around_a_lost_device(site, name):
-    bench = Bench(site, RISING)
-    await bench.run(300)
+    bench = Bench(site, day_of((0, 0.5, 0.1), (1800, 0.8, 0.9)))
+    await bench.run(150)
     bench.rack.gateway(name).dead = True
-    await bench.run(3000)
+    await bench.run(1500)
     assert bench.cycle.status().in_control
     assert worst_error_pu(bench) < 0.004
     assert not bench.plant.state.out_of_band

@@ -1,9 +1,10 @@
-"""OpenDSS's own answers, got with none of vvcd's code, and small files to ask it about."""
+"""OpenDSS's own answers, got with none of vvcd's model, and small files to ask it about."""
 
 from contextlib import contextmanager
 
 import numpy as np
-import opendssdirect
+
+from tests.engines import lending
 
 SHARED_FEEDERS = (
     "public/13Bus/IEEE13Nodeckt.dss",
@@ -23,17 +24,14 @@ SHARED_FEEDERS = (
 @contextmanager
 def solved(path, tolerance_pu=1e-9):
     """The file's circuit, solved, with its controls settled and then switched off."""
-    opendssdirect.Basic.AllowChangeDir(False)
-    dss = opendssdirect.NewContext()
-    try:
+    with lending() as lend:
+        dss = lend()
         dss(f'redirect "{path}"')
         dss(f"set maxiterations=2000 maxcontroliter=500 tolerance={tolerance_pu}")
         dss("solve")
         assert dss.Solution.Converged()
         dss("set controlmode=off")
         yield dss
-    finally:
-        dss.Basic.ClearAll()
 
 
 def move(dss, stepper, position):

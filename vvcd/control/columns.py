@@ -64,9 +64,8 @@ class Columns:
 
     def only(self, inverters: Bools) -> "Columns":
         present = self.present & inverters
-        return (
-            self if present.tobytes() == self.present.tobytes() else replace(self, present=present)
-        )
+        is_same = present.tobytes() == self.present.tobytes()
+        return self if is_same else replace(self, present=present)
 
     def __len__(self) -> int:
         return len(self.present)

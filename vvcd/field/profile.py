@@ -1,7 +1,7 @@
 """Profiles: what a kind of device keeps in its registers, as data. See docs/profiles.md."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -216,15 +216,27 @@ class Profile(Table):
                 yield f"write.{key} must have a register of its own"
 
 
-def built_in() -> list[str]:
-    return sorted(path.stem for path in FOLDER.glob("*.toml"))
+@cache
+def built_in() -> tuple[str, ...]:
+    return tuple(sorted(path.stem for path in FOLDER.glob("*.toml")))
 
 
 def load_profile(name: str, folder: Path = Path()) -> Profile:
     """A built-in profile by its name, or a file by its path from `folder`."""
-    path = FOLDER / f"{name}.toml" if name in built_in() else folder / name.replace("\\", "/")
+    if name in built_in():
+        return _read_built_in(name)
+    path = folder / name.replace("\\", "/")
     if not path.suffix and not path.is_file():
         raise InputError(f'no profile is named "{name}". {suggest(name, built_in())}')
+    return _read(path)
+
+
+@cache
+def _read_built_in(name: str) -> Profile:
+    return _read(FOLDER / f"{name}.toml")
+
+
+def _read(path: Path) -> Profile:
     data = read_toml(path)
     try:
         return Profile.model_validate(data)

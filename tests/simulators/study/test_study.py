@@ -41,11 +41,6 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.fixture
-def brief_warm_up(monkeypatch):
-    monkeypatch.setattr("vvcd_sim.study.run.WARM_UP_S", 100)
-
-
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
@@ -74,7 +69,7 @@ def test_the_referee_confirms_a_day_under_the_daemons_cycle(shared, folder):
     assert set(folder.iterdir()) - before == {folder / "trace.csv"}
 
 
-def test_a_report_compares_all_four_and_the_json_and_trace_are_the_sites_own(folder):
+def test_a_report_compares_all_four_and_the_json_and_trace_are_the_sites_own(folder, brief_warm_up):
     part = ("--start=11:00", "--hours=0.25")
     done = study(*part, "--report=report.html", "--trace=trace.csv", "--json")
     score = json.loads(done.stdout)
@@ -95,7 +90,7 @@ def test_a_report_compares_all_four_and_the_json_and_trace_are_the_sites_own(fol
         assert any(f"{abs(saved_kwh)} kWh" in t and t.startswith("Against") for t in page.text)
 
 
-def test_only_local_runs_on_a_plant_that_lacks_a_device(folder):
+def test_only_local_runs_on_a_plant_that_lacks_a_device(folder, brief_warm_up):
     options = ("--plant", CASE / "conventional.dss", "--hours=0.1")
     assert 'tap_changer "ltc"' in study(*options, status=2).stderr
     assert "own controls" in study(*options, "--strategy=local").stdout
@@ -133,7 +128,7 @@ def test_names_stay_text_in_the_report(folder, brief_warm_up):
     assert any(HOSTILE in text for text in page.text)
 
 
-def test_a_feeder_with_no_inverter_or_tap_has_a_report_too(folder):
+def test_a_feeder_with_no_inverter_or_tap_has_a_report_too(folder, brief_warm_up):
     lines = [line for line in SMALL.splitlines() if "PVSystem" not in line and ".own" not in line]
     (folder / "bare.dss").write_text("\n".join(lines))
     write_site(folder / "bare.dss", folder / "bare")
@@ -165,6 +160,7 @@ async def test_the_bench_outlives_a_crash_and_takes_a_new_daemon(folder):
 
 def test_a_closed_pipe_does_not_cost_the_trace(folder):
     command = [BIN / "vvcd-sim", "study", "site.toml", "--hours=0.1", "--trace=trace.csv"]
+    command += ["--strategy=local"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
         process.stdout.close()
     assert len((folder / "trace.csv").read_text().splitlines()) == 37
@@ -188,7 +184,7 @@ def test_polls_faster_than_the_plants_step_change_nothing(tmp_path, brief_warm_u
     assert run_study(load_site(path), day, duration_s=400).summary == usual.summary
 
 
-def test_many_days_add_up_and_report_the_worst(folder):
+def test_many_days_add_up_and_report_the_worst(folder, brief_warm_up):
     loads = {"2024-06-01": 0.3, "2024-06-02": 2.4, "2024-06-03": 9, "2024-07-01": 2.2}
     rows = [f"{on} 00:00,{load},0" for on, load in loads.items()]
     (folder / "day.csv").write_text("\n".join(["time,load,pv", *rows]))
@@ -225,7 +221,7 @@ def test_a_strategy_that_fails_leaves_the_others_their_scores(folder, capsys):
     )
 
 
-def test_an_event_switches_the_plant_and_the_score_names_alarms_and_nodes(folder):
+def test_an_event_switches_the_plant_and_the_score_names_alarms_and_nodes(folder, brief_warm_up):
     (folder / "day.csv").write_text("time,load,pv\n00:00,2.6,1\n")
     site = folder / "site.toml"  # curves would give up watts for vars, and add to what is lost
     site.write_text(site.read_text().replace('dispatch = "curve"', 'dispatch = "setpoint"'))
