@@ -53,11 +53,11 @@ async def test_a_wrong_meter_is_left_out_and_named(tmp_path, name):
     """Under set points: on a curve, such an inverter is also locked out."""
     bench = Bench(make_site(tmp_path, dispatch="setpoint"), uneven_day())
     bench.rack.device(name).gain = 1.04
-    await bench.run(600)
+    await bench.run(350)
     assert [alarm.subject for alarm in alarms_of(bench, "model_mismatch")] == [name]
     assert worst_error_pu(bench) < 0.003
     bench.rack.device(name).gain = 1
-    await bench.run(400)
+    await bench.run(350)
     assert not bench.cycle.status().alarms
 
 
@@ -83,7 +83,7 @@ async def test_frozen_meters_that_blind_it_are_named_though_they_fit_the_model(s
 
 async def test_an_implausible_voltage_drives_no_move(site):
     bench = Bench(site, uneven_day())
-    await bench.run(1900)
+    await bench.run(1000)
     bench.rack.device("vr1a").gain = 0.5
     assert not steps_in(await bench.run(50))
     assert "pt_ratio" in alarms_of(bench, "bad_data")[0].message

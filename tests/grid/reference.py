@@ -5,6 +5,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from tests.engines import lending
+from vvcd.grid.opendss.open_loads import zero_open_loads
 
 SHARED_FEEDERS = (
     "public/13Bus/IEEE13Nodeckt.dss",
@@ -27,6 +28,7 @@ def solved(path, tolerance_pu=1e-9):
     with lending() as lend:
         dss = lend()
         dss(f'redirect "{path}"')
+        zero_open_loads(dss)  # or the answer would depend on what was in memory
         dss(f"set maxiterations=2000 maxcontroliter=500 tolerance={tolerance_pu}")
         dss("solve")
         assert dss.Solution.Converged()

@@ -38,6 +38,7 @@ def test_cloudy_hours_stay_in_band_with_few_steps(
         meter_error_pct=error_pct,
         start_s=12 * 3600,
         duration_s=2 * 3600,
+        warm_up_s=900,
     )
     score = study.summary
     figures = score["violation_s"], score["tap_steps"], score["loss_kwh"]
@@ -86,7 +87,7 @@ async def test_set_points_keep_ahead_of_a_load_that_presses_them_on_the_margin(t
 async def test_a_steady_feeder_gets_renewals_and_little_else(tmp_path):
     site = make_site(tmp_path, dispatch="setpoint")
     bench = Bench(site, day_of((0, 0.6, 0.3)))
-    await bench.run(1900)
+    await bench.run(1000)
     before = bench.cycle.status().counts
     assert not steps_in(await bench.run(1000))
     after = bench.cycle.status().counts
@@ -97,7 +98,7 @@ async def test_a_steady_feeder_gets_renewals_and_little_else(tmp_path):
 
 async def test_a_band_that_cannot_be_held_raises_an_alarm_and_does_not_hunt(tmp_path):
     bench = Bench(make_site(tmp_path, v_min_pu=0.99, v_max_pu=1.03), day_of((0, 0.95, 0)))
-    await bench.run(1900)
+    await bench.run(1000)
     assert not steps_in(await bench.run(2000))
     (alarm,) = alarms_of(bench, "out_of_band")
     assert alarm.subject in bench.plant.nodes
@@ -145,8 +146,8 @@ async def test_the_energy_objective_holds_the_band_on_a_branched_feeder(shared, 
 @pytest.mark.parametrize("strategy", ["adaptive", "shi-baran"])
 async def test_with_no_inverter_taps_and_a_capacitor_hold_the_band(tmp_path, strategy):
     site = variant(tmp_path, "BatchEdit PVSystem..* enabled=no" + BANK, strategy=strategy)
-    bench = Bench(site, day_of((0, 0.1, 0), (1800, 0.1, 0), (5400, 0.6, 0)))
-    await bench.run(1800)
+    bench = Bench(site, day_of((0, 0.1, 0), (900, 0.1, 0), (4500, 0.6, 0)))
+    await bench.run(900)
     assert not bench.plant.state.out_of_band
     await bench.run(4500)
     assert not bench.plant.state.out_of_band
@@ -174,8 +175,8 @@ async def test_a_level_has_its_own_band_and_ignored_buses_have_none(tmp_path):
 
 async def test_regulators_in_cascade_are_not_played_against_each_other(shared, tmp_path):
     site = make_site(tmp_path, shared / "feeders/public/34Bus/ieee34Mod1.dss")
-    bench = Bench(site, day_of((0, 0.85, 0), (1800, 0.85, 0), (5400, 1, 0), (9000, 0.85, 0)))
-    await bench.run(1800)
+    bench = Bench(site, day_of((0, 0.85, 0), (900, 0.85, 0), (4500, 1, 0), (8100, 0.85, 0)))
+    await bench.run(900)
     assert len(steps_in(await bench.run(7200))) < 45
 
 

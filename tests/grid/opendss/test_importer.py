@@ -1,3 +1,4 @@
+import ctypes
 from dataclasses import replace
 
 import numpy as np
@@ -208,3 +209,14 @@ def test_the_head_carries_the_whole_load(tmp_path, extra, head):
     assert feeder.head == head
     kw = abs(terminal_kva(feeder, feeder.terminals[head[0]][head[1] - 1]).sum().real)
     assert kw == pytest.approx(feeder.legs.power_kva.real.sum(), rel=0.005)
+
+
+@pytest.mark.parametrize("solve", ["", "Solve"])
+def test_an_open_load_is_solved_alike_whatever_was_in_memory(tmp_path, solve):
+    path, libc = small(tmp_path, f"Open Load.b 1 2\nOpen Load.a 1\n{solve}"), ctypes.CDLL(None)
+    clean = load_feeder(path).settled_volts
+    libc.mallopt(M_PERTURB := -6, 170)  # glibc then fills new memory with rubbish
+    try:
+        assert load_feeder(path).settled_volts == pytest.approx(clean)
+    finally:
+        libc.mallopt(M_PERTURB, 0)

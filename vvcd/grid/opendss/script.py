@@ -20,6 +20,7 @@ from vvcd.grid.opendss.controls import Controls
 from vvcd.grid.opendss.edits import JUDGED_WHOLE, Editor, MissingFileError
 from vvcd.grid.opendss.engine import CONTROLS_UNSETTLED, Dss, Trail, describe, new_engine, run_apart
 from vvcd.grid.opendss.notes import Notes
+from vvcd.grid.opendss.open_loads import zero_open_loads
 from vvcd.grid.opendss.places import OPTIONS
 from vvcd.grid.opendss.solar import make_inverters, point_out_solar
 from vvcd.grid.opendss.spellings import OTHER_COMMANDS
@@ -146,6 +147,7 @@ class _Reader:
             make_inverters(dss, as_inverters)
             self._list_nodes(str(path))
             fill_voltage_bases(dss)
+            zero_open_loads(dss)
         except DSSException as error:
             raise InputError(f"{path}: {describe(error)}. Mend that in the feeder.") from None
         if dss.Solution.ControlMode() != _NO_CONTROL:
@@ -198,6 +200,7 @@ class _Reader:
             self._set(rest, place)
             if command == "solve":
                 self._list_nodes(place)
+                zero_open_loads(self.dss)
                 self.dss.Text.Command("solve")
         elif command in _SHAPES_THE_CIRCUIT:
             if command in ("calcvoltagebases", "allocateloads"):
