@@ -53,14 +53,22 @@ def size_of(answer: Answer) -> str:
 
 
 def comparison(answers: Sequence[Answer]) -> list[str]:
-    """Each of vvcd's strategies that hosts less than a baseline, beyond the resolution."""
-    return [
+    """Where vvcd hosts less than a baseline, beyond the resolution, and which sizes are loose."""
+    less = [
         f"{name_of(ours.start.strategy)} hosts less than {base.start.strategy} here."
         for ours in answers
         for base in answers
         if ours.start.strategy not in UNSUPERVISED
         and base.start.strategy in UNSUPERVISED
         and ours.fails_kw <= base.kw
+    ]
+    if not (loose := [it.start.strategy for it in answers if it.scores[0]["violation_s"]]):
+        return less
+    return [
+        *less,
+        f"With no new solar, the feeder already leaves its band under {', '.join(loose)}. Such a "
+        "size turns on where the taps happen to rest, and may be several times as large or as "
+        "small on a like day. Try other days, or another --seed, before you quote it.",
     ]
 
 

@@ -176,7 +176,7 @@ def profiles(studies: Sequence[Study], site: Site) -> Figure:
                 axes.add_collection(drawn)
             _band(axes, site)
             axes.autoscale_view()
-            _name(axes, study, f": {word}, {clock_text(state.time_s)[:5]}")
+            _name(axes, study, f"\n{word}, {clock_text(state.time_s)[:5]}")
         column[-1].set_xlabel("km from the source")
     for axes in grid[:, 0]:
         axes.set_ylabel("pu")

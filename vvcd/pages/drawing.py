@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from math import ceil
 from typing import Any
 
 import matplotlib
@@ -48,7 +49,12 @@ def style() -> AbstractContextManager[None]:
 def with_legend(figure: Figure, keys: Sequence[Any]) -> Figure:
     if keys:
         labels = [key.get_label() for key in keys]
-        figure.legend(keys, labels, loc="outside lower center", ncols=min(len(keys), 7))
+        for rows in range(1, len(keys) + 1):  # as few as fit
+            columns = ceil(len(keys) / rows)
+            legend = figure.legend(keys, labels, loc="outside lower center", ncols=columns)
+            if columns == 1 or legend.get_window_extent().width <= figure.bbox.width:
+                break
+            legend.remove()
     return figure
 
 

@@ -3,8 +3,10 @@ import json
 import subprocess
 from functools import partial
 from html.parser import HTMLParser
+from itertools import combinations
 
 import pytest
+from matplotlib.text import Text
 
 from tests import warm
 from tests.grid.reference import written
@@ -12,9 +14,11 @@ from tests.simulators.plant.test_plant import SMALL, day_of, referee, site_with
 from tests.support import BIN, CASE
 from vvcd.cli.init import write_site
 from vvcd.errors import VvcdError
+from vvcd.pages.drawing import style
 from vvcd.site import load_site
 from vvcd_sim.days.generated import cloudy_day
 from vvcd_sim.plant.plant import Plant
+from vvcd_sim.study import charts
 from vvcd_sim.study.bench import Bench
 from vvcd_sim.study.command import StudyCommand
 from vvcd_sim.study.report import render_report
@@ -253,3 +257,16 @@ def test_the_scores_of_a_wrong_model_come_with_its_warning(folder, capsys):
         assert "before you trust these scores" in text and "wrong.dss:2: load.x" in text
     StudyCommand(site, run, ["local"], 0, True, None, None, wrong).one_day(day)
     assert "load.x" in json.loads(capsys.readouterr().out)["model_warnings"][0]
+
+
+def test_with_all_four_strategies_no_title_or_legend_is_cut_or_covered(folder, brief_warm_up):
+    site, names = load_site(folder), ("adaptive", "shi-baran", "volt-var", "local")
+    studies = [run_study(site, day_of((0, 1, 0.5)), strategy=it, duration_s=20) for it in names]
+    with style():
+        for figure in charts.profiles(studies, site), charts.inverter(studies, 0):
+            figure.draw_without_rendering()
+            titles = [text for axes in figure.axes for text in axes.findobj(Text)]
+            titles = [text for text in titles if "vvcd" in text.get_text()]
+            boxes = [each.get_window_extent() for each in (*figure.legends, *titles)]
+            assert all(0 <= box.x0 < box.x1 <= figure.bbox.x1 for box in boxes)
+            assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
