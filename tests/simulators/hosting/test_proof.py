@@ -11,6 +11,7 @@ from vvcd_sim.hosting.hours import Hours
 from vvcd_sim.hosting.proof import Start, prove
 from vvcd_sim.hosting.search import largest
 from vvcd_sim.hosting.stress import Measure
+from vvcd_sim.hosting.words import comparison
 
 SUNNY = day_of((0, 1, 1))
 # A lateral of its own, which is below the band and overloaded from the start.
@@ -39,6 +40,7 @@ def test_a_voltage_limits_it_and_faults_that_were_there_before_do_not(tmp_path):
     assert (answer.kw, answer.fails_kw) == (1050, 1090)
     assert answer.limit.startswith("voltage at far.")
     assert answer.scores[0]["violation_s"] == 120 and answer.scores[0]["worst_loading_pct"] > 100
+    assert "already leaves its band under local" in comparison([answer])[0]
 
 
 def test_a_rating_limits_it_behind_a_worse_overload(tmp_path):
@@ -80,6 +82,7 @@ def test_no_limit_may_bind_and_no_room_may_be_left(tmp_path):
     assert (unbounded.kw, unbounded.limit) == (500, "none")
     full = answer_of(site, 1, added_pu=0)
     assert (full.kw, full.fails_kw, full.breach.kind) == (0, 1, "voltage")
+    assert not comparison([answer_of(site_of(tmp_path), 500, most_kw=500)])
 
 
 def test_vvcd_controls_the_new_plant_whatever_names_are_taken(tmp_path, monkeypatch):
