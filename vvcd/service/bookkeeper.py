@@ -10,7 +10,15 @@ from math import inf
 from typing import Any
 
 from vvcd.control.ledger import stored
-from vvcd.control.ledger.entering import RESTORING, Entered, enter, needs_a_look, settle, verdict
+from vvcd.control.ledger.entering import (
+    RESTORING,
+    Entered,
+    enter,
+    needs_a_look,
+    settle,
+    verdict,
+    withdraw,
+)
 from vvcd.control.ledger.inhibits import LASTING
 from vvcd.control.ledger.ledger import Ledger
 from vvcd.control.ledger.poll import Poll
@@ -169,14 +177,14 @@ class Bookkeeper:
                 functions = taken.setdefault(command.device, [])
                 steps.append(step := enter(ledger, command, functions, self.clock()))
                 functions += [step.takes] if isinstance(step, Entered) else []
-        takes = [i for i, it in enumerate(steps) if isinstance(it, Entered) and not it.restores]
+        takes = {i: it for i, it in enumerate(steps) if isinstance(it, Entered) and not it.restores}
         began_s = time.monotonic()
         is_stored = await self.record(events, wait=bool(takes))
         if not is_stored or self.clock() > fresh_until_s:
             why = "its reading had gone stale" if is_stored else "the journal could not store it"
+            withdraw(ledger, takes.values())
             for i in takes:
                 steps[i] = Outcome(commands[i], "failed", f"not sent, as {why}", "withheld")
-                ledger[commands[i].device].is_fresh = False  # so that its new rows are dropped
         return await self._write(commands, steps, end_s - began_s)
 
     async def _write(
@@ -187,9 +195,13 @@ class Bookkeeper:
         self.put_back.update(w.command.device for w in writes if w.command.action in RESTORING)
         sent = iter(await self.fleet.send(writes, wait_s) if writes else ())
         seen, now_s, outcomes = self.fleet.controls(), self.clock(), []
+        failed, others = list[Entered](), list[Entered]()
         for command, step in zip(commands, steps, strict=True):
             if isinstance(step, Entered):
-                step = settle(ledger, step, next(sent), seen[command.device], began_s, now_s)
+                outcome = next(sent)
+                (failed if outcome.result == "failed" else others).append(step)
+                step = settle(ledger, step, outcome, seen[command.device], began_s, now_s)
             outcomes.append(step._replace(command=command))
+        withdraw(ledger, failed, others)
         self._observe()
         return [verdict(ledger[it.command.device], it, now_s) for it in outcomes]

@@ -261,3 +261,24 @@ async def test_a_copy_that_has_seen_the_other_renew_stops_quietly():
         await copy.run(["poll"])
     assert not unsure_after(await copy.hand_back())
     assert bench.changed() >= set(STEPPERS)
+
+
+@pytest.mark.parametrize("series", [700, 100])
+async def test_a_mode_that_the_owner_ends_just_before_vvcd_would_have_stays_off(series):
+    bench = Running(builds={"fara": Build(series=series, one_mode=True)}, dispatch="setpoint")
+    await bench.cycle.set_mode("advisory")
+    await bench.run(30)
+    bench.owners["fara"].switch_curve_off()
+    await bench.cycle.set_mode("auto")
+    await bench.run(60)
+    assert "fara" in bench.changed() and not bench.alarms()
+    assert (await bench.stop(), bench.changed()) == (set(), set())
+
+
+async def test_a_slot_that_carried_the_owners_curve_back_is_put_back_in_its_turn():
+    bench = Running()
+    bench.owners["fara"].adopt_curve(3, 999)
+    bench.owners["fara"].switch_curve_off()
+    await bench.run(60)
+    assert "fara" in bench.changed()
+    assert (await bench.stop(), bench.changed()) == (set(), set())

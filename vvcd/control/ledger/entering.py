@@ -1,6 +1,6 @@
 """Entering a command in the ledger before it is written, and settling it afterwards."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from math import inf
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ class Entered(NamedTuple):
     changes: Mapping[str, Change] = {}
     takes: str = ""  # this function
     restores: Collection[str] = ()  # these settings
+    new_rows: Collection[str] = ()
 
 
 def needs_a_look(record: Record, command: Command) -> bool:
@@ -78,9 +79,25 @@ def enter(
     until_s = now_s + ledger.lease_s if timed else inf
     ledger.changed |= until_s == inf > record.until_s
     record.until_s = max(record.until_s, until_s) if record.rows else until_s
+    new_rows = changes.keys() - record.rows.keys()
     ledger.changed |= record.enter(changes)
     write = _write(record, command, changes, function * timed)
-    return _counted(ledger, Entered(write, changes, function), now_s)
+    return _counted(ledger, Entered(write, changes, function, new_rows=new_rows), now_s)
+
+
+def withdraw(ledger: Ledger, failed: Iterable[Entered], others: Iterable[Entered] = ()) -> None:
+    """Take back the commands that surely did nothing, but no row that one of the `others` needs.
+
+    Left there, their rows would pass an owner's change for what vvcd's write had done.
+    """
+    needed = {(it.write.command.device, setting) for it in others for setting in it.changes}
+    for entered in failed:
+        record = ledger[name := entered.write.command.device]
+        idle = {setting for setting in entered.new_rows if (name, setting) not in needed}
+        record.rows = {setting: row for setting, row in record.rows.items() if setting not in idle}
+        ledger.changed |= bool(idle)
+        if _changes_set_voltage(entered.write):
+            record.set_voltages.refund()
 
 
 def _is_new_set_voltage(record: Record, changes: Mapping[str, Change]) -> bool:
@@ -112,7 +129,8 @@ def _restoring(
         return verdict(record, Outcome(command, "done"), now_s)
     changes = record.controls.undoing(settings, record.view())
     # Putting a curve back may take a slot, which is then vvcd's to put back in its turn.
-    new = {s: change for s, change in changes.items() if s not in settings}
+    owners = record.view().owners
+    new = {s: it for s, it in changes.items() if s not in settings or it.put != owners[s]}
     ledger.changed |= record.enter(new)
     write = _write(record, command if whole else command._replace(action="restore"), changes)
     return _counted(ledger, Entered(write, changes, restores=settings), now_s)
@@ -144,8 +162,6 @@ def settle(
     if entered.restores and result != "done" and cause not in ("no_turn", "changed", "adopting"):
         record.retry_s = now_s + (0 if record.retry_s is None else RETRY_S)
     if result == "failed":
-        if _changes_set_voltage(entered.write):
-            record.set_voltages.refund()
         return outcome
     if cause == "no_reply" and (entered.takes or adopted):
         record.doubt_until_s, ledger.changed = now_s + ledger.lease_s, True
