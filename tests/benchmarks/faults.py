@@ -39,11 +39,13 @@ def run(seeds=40, hours=25):
         results = list(pool.map(partial(_one, hours=hours), range(1, seeds + 1)))
     totals = sum((counts for counts, _ in results), Counter())
     verdict = " ".join(broke for _, broke in results if broke) or "No invariant broke."
+    held = sum(not broke for _, broke in results)
     row = [f"{totals[column]:,.0f}" for column in COLUMNS]
     false, named = totals["false switchings"], totals["false switchings that name a switch"]
     return (
         f"{table(COLUMNS, [row])}\n\n"
-        f"Those {seeds} seeds take {totals['processor_s'] / 60:.0f} minutes of one core. "
+        f"Those are the counts of the {held} of {seeds} seeds that held to their end, which take "
+        f"{totals['processor_s'] / 60:.0f} minutes of one core.\n"
         f"{verdict}\n"
         f"In spells with several bad meters and no switching there were {false} `switched` alarms, "
         f"of which {named} named a switch."

@@ -126,3 +126,12 @@ def test_many_budgets_at_once_are_as_used_as_each_alone(spent, now_s):
     for budget, (*_, ages_s) in zip(budgets, spent, strict=True):
         budget.restore(sorted(ages_s, reverse=True), 0)
     assert together.share_used(budgets, now_s).tolist() == [it.share_used(now_s) for it in budgets]
+
+
+def test_a_step_the_wrong_way_across_a_restart_is_not_reversed_at_once(seen):
+    entry, stepper = seen[0].site.tap_changer[0], seen[0].feeder.steppers[0]
+    before, after = (StepperGuard(entry, stepper, Budget(9, 9)) for _ in range(2))
+    before.intend(0, -1, 0)
+    after.restore(before.stored(0), 20)
+    after.observe(StepperReading(1, (), None, True, True, True, held=False), 20, leased=False)
+    assert after.span(1, 20)[0] == 1 > after.span(1, 20 + entry.reverse_dwell_s)[0]

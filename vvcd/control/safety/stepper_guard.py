@@ -134,9 +134,10 @@ class StepperGuard:
         if not pulse.acknowledged:
             self.budget.date(at_s)
         asked = pulse.origin + pulse.direction
+        if position != pulse.origin:  # after a restart, no earlier reading shows that
+            self._moved_s, self._direction = at_s, 1 if position > pulse.origin else -1
         if position == asked:
             self.operations += 1
-            self._moved_s, self._direction = at_s, pulse.direction
             self._resting = self._last if held else None
         elif held and position != pulse.origin:
             return because("went_elsewhere", origin=pulse.origin, position=position, asked=asked)
