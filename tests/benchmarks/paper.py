@@ -64,7 +64,7 @@ def sequential_lp(problem, kvar):
 class NoMargin(Cost):
     """It aims at the band's very edge, as the other methods do."""
 
-    def _margin_pu(self):
+    def _margin_pu(self, alone):
         return np.full(len(self.response.state.v_pu), 5e-5)
 
 
@@ -79,7 +79,7 @@ def quadratic_programs(station, problem, kvar):
     empty, before = left_alone(state, authority), response.unanswered()
     now = replace(empty.with_curves(authority.free, Curves.level(kvar), 0), held=authority.held)
     candidates = Candidates(
-        NoMargin(response, authority, before, furthest_pu(station, before)), now
+        NoMargin(response, authority, before, furthest_pu(response, before)), now
     )
     with patch.object(Program, "solve", autospec=True, side_effect=Program.solve) as programs:
         best = candidates.with_best_vars(candidates.priced(now, before), authority.free)

@@ -4,13 +4,11 @@ Two hours of the 123-node feeder with 91 inverters, with a wrong lateral, are st
 intervals are repeated for a year, with off days, so sizes are those of real readings.
 """
 
-import os
 import shutil
-import subprocess
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from tests.benchmarks.support import table
+from tests.benchmarks.support import measured, table
 from tests.support import BIN, SHARED
 from tests.wrong_records import MIDNIGHT_S, Built
 from vvcd.evidence.interval import Devices, Interval, Readings
@@ -38,17 +36,13 @@ def a_year(folder):
         Record(state_dir).write(intervals)
 
 
-def cost(folder, *options):
-    command = [BIN / "vvcd", "report", "site.toml", *options]
-    process = subprocess.Popen(
-        command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    _, status, used = os.wait4(process.pid, 0)
-    assert not status
-    return f"`{options[0]}`", f"{used.ru_utime + used.ru_stime:.1f}", used.ru_maxrss // 1024
+def cost(folder, option, name):
+    command = BIN / "vvcd", "report", folder / "site.toml", option, folder / name
+    _, processor_s, peak_mb = measured(*command)
+    return f"`{option}`", f"{processor_s:.1f}", f"{peak_mb:.0f}"
 
 
-def measured(folder):
+def costs(folder):
     if not (record := folder / "site.toml.state" / "record.sqlite").exists():
         a_year(folder)
     rows = [cost(folder, "-o", "report.html"), cost(folder, "--csv", "year.csv")]
@@ -58,4 +52,4 @@ def measured(folder):
 
 def run():
     with TemporaryDirectory() as scratch:
-        return measured(Path(scratch))
+        return costs(Path(scratch))
