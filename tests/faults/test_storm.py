@@ -39,7 +39,7 @@ async def test_the_invariants_hold(seed):
 
 
 async def test_a_seed_replays_exactly():
-    first, again = [await simulate(4, hours=0.1) for _ in range(2)]
+    first, again = [await simulate(19, hours=0.1) for _ in range(2)]
     assert (first.digest, first.world.history) == (again.digest, again.world.history)
 
 
