@@ -11,7 +11,7 @@ demo: $(VENV)/.run
 dev: $(VENV)/.dev
 
 test: dev
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: dev
 	$(BIN)/ruff check .
